@@ -1,0 +1,27 @@
+"""Array types, and the few matrix helpers that every layer needs."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+
+
+def symmetric(matrix: Floats) -> Floats:
+    return 0.5 * (matrix + matrix.T)
+
+
+def square_root(covariance: Floats) -> Floats:
+    """L with L Lᵀ = covariance, also when that is singular or its states differ hugely in scale."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))
+    safe = np.where(scale > 0, scale, 1.0)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    root: Floats = scale[:, None] * vectors * np.sqrt(np.maximum(values, 0.0))
+    return root
+
+
+def row_variances(C: Floats, P: Floats) -> Floats:
+    """The diagonal of C P Cᵀ, without forming it."""
+    variances: Floats = np.einsum("ij,ij->i", C @ P, C)
+    return np.maximum(variances, 0.0)

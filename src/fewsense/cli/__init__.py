@@ -1,0 +1,38 @@
+"""The `fewsense` command. Each command's file imports what it needs only when it runs."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from fewsense import __version__
+from fewsense.cli.console import show_warning, tell
+from fewsense.errors import FewsenseError, InputError, Notice
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"fewsense {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
+    ] = False,
+) -> None:
+    """Pick the few sensors worth listening to, and estimate the rest live over MQTT."""
+
+
+def main() -> None:
+    warnings.showwarning = show_warning
+    warnings.simplefilter("default", Notice)
+    try:
+        app(prog_name="fewsense")
+    except FewsenseError as error:
+        tell(str(error))
+        sys.exit(2 if isinstance(error, InputError) else 1)

@@ -1,0 +1,67 @@
+"""What every command shares: messages on standard error, progress, and the --json summary."""
+
+import json
+import math
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fewsense.errors import InputError
+
+JsonFlag = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
+
+
+def tell(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:
+    tell(f"Note: {message}")
+
+
+def print_json(summary: Mapping[str, Any]) -> None:
+    print(json.dumps(_strict(summary), allow_nan=False), flush=True)
+
+
+def _strict(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def check_outputs(*outputs: Path | None, inputs: tuple[Path, ...] = ()) -> None:
+    """Refuse, before any long work, an output that cannot be written or would replace another file in use."""
+    taken = {path.resolve() for path in inputs}
+    for path in filter(None, outputs):
+        if path.is_dir():
+            raise InputError(f"{path}: is a folder. Give the name of a file to write.")
+        if not path.resolve().parent.is_dir():
+            raise InputError(f"{path}: the folder {path.parent} does not exist. Create it first.")
+        if path.resolve() in taken:
+            raise InputError(f"{path}: this command already uses that file. Write to another.")
+        taken.add(path.resolve())
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, float | None], None]]:
+    """Yield report(what, fraction done or None), which draws a bar if standard error is a terminal."""
+    if not sys.stderr.isatty():
+        yield lambda what, fraction: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
+
+    columns = TextColumn("{task.description}", markup=False), BarColumn(), TimeElapsedColumn()
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("Starting", total=None)
+        yield lambda what, fraction: bar.update(
+            task, description=what, completed=fraction or 0, total=None if fraction is None else 1
+        )

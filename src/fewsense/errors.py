@@ -1,0 +1,42 @@
+"""Errors, sorted by whose fault they are."""
+
+import difflib
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from os import PathLike
+
+
+class FewsenseError(Exception):
+    """Something outside the user's input failed, such as a broker or a port. Exit status 1."""
+
+
+class InputError(FewsenseError, ValueError):
+    """The user's file, flag or argument is wrong. The message names the place and the remedy. Exit status 2."""
+
+
+class Notice(UserWarning):
+    """fewsense assumed something that the user should know of."""
+
+
+def notice(message: str) -> None:
+    warnings.warn(message, Notice, stacklevel=3)
+
+
+def did_you_mean(word: str, known: Iterable[str]) -> str:
+    """A sentence, with a leading space, that suggests the nearest known word; empty if none is near."""
+    nearest = difflib.get_close_matches(word, list(known), n=1)
+    return f" Did you mean {nearest[0]!r}?" if nearest else ""
+
+
+@contextmanager
+def blaming(path: str | PathLike[str]) -> Iterator[None]:
+    """Put the file's name before any InputError inside, and treat a file that will not open as bad input."""
+    try:
+        yield
+    except InputError as error:
+        if str(error).startswith(f"{path}:"):
+            raise
+        raise InputError(f"{path}: {error}") from error
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror or error}. Check the path and its permissions.") from error

@@ -1,0 +1,178 @@
+"""The discrete-time linear model that every other layer works on.
+
+A Model is checked once, on construction, and never changes. Independent sensor noise is held as a vector:
+code that must scale to many sensors reads `variances` and `noise`, never `R`.
+"""
+
+import hashlib
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fewsense.arrays import Floats, Indices, symmetric
+from fewsense.errors import InputError, did_you_mean, notice
+from fewsense.models import checks
+
+_BROAD_PRIOR = 1e3
+
+
+class Model:
+    """x[k+1] = A x[k] + B u[k] + w,  y[k] = C x[k] + D u[k] + offset + v,  w ~ N(0, Q),  v ~ N(0, R).
+
+    Q, R and P0 may each be a matrix, a vector of variances or one variance. `dt` is in seconds.
+    `fitted` marks a model learnt from a log, whose states have no meaning of their own.
+    """
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        C: ArrayLike,
+        Q: ArrayLike | None = None,
+        R: ArrayLike | None = None,
+        dt: float = 1.0,
+        *,
+        B: ArrayLike | None = None,
+        D: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+        x0: ArrayLike | None = None,
+        P0: ArrayLike | None = None,
+        sensors: Iterable[str] | None = None,
+        states: Iterable[str] | None = None,
+        inputs: Iterable[str] | None = None,
+        fitted: bool = False,
+    ) -> None:
+        self.A = checks.square("A", A)
+        self.n = n = len(self.A)
+        by_A = f"A is {n} × {n}"
+        self.C = checks.matrix("C", C, None, n, by_A)
+        self.m = m = len(self.C)
+        by_C = f"C has {checks.count_text(m, 'row')}"
+
+        if Q is None:
+            notice("The model has no Q, so the process noise is the identity. Give Q or --process-noise.")
+        if R is None:
+            notice("The model has no R, so the sensor noise is the identity. Give R or --measurement-noise.")
+        remedy = "\nIf Q here is not the process noise, give --process-noise."
+        self.Q = _full(checks.covariance("Q", 1 if Q is None else Q, n, by_A, definite=False, remedy=remedy))
+        remedy = "\nIf R here is not the measurement noise, give --measurement-noise."
+        self.noise = checks.covariance("R", 1 if R is None else R, m, by_C, definite=True, remedy=remedy)
+        """R as it is stored: (m,) for independent sensors, (m, m) for correlated ones."""
+
+        period = checks.numbers("dt", dt)
+        if period.size != 1 or period.item() <= 0:
+            raise InputError(f"dt is {dt}, but must be one number of seconds above zero.")
+        self.dt = float(period.item())
+
+        self.B = np.zeros((n, 0)) if B is None else checks.matrix("B", B, n, None, by_A)
+        if D is None or (np.ndim(D) == 0 and not checks.numbers("D", D).any()):
+            self.D = np.zeros((m, self.B.shape[1]))
+        elif B is None:
+            self.D = checks.matrix("D", D, m, None, by_C)
+            self.B = np.zeros((n, self.D.shape[1]))
+        else:
+            by_B = f"{by_C} and B has {checks.count_text(self.B.shape[1], 'column')}"
+            self.D = checks.matrix("D", D, m, self.B.shape[1], by_B)
+        self.p = p = int(self.B.shape[1])
+
+        self.offset = checks.vector("offset", 0 if offset is None else offset, m, by_C)
+        self.x0 = checks.vector("x0", 0 if x0 is None else x0, n, by_A)
+        self._P0 = None if P0 is None else _full(checks.covariance("P0", P0, n, by_A, definite=False))
+        self.sensors = checks.names("sensors", sensors, m, "s", by_C)
+        self.states = checks.names("states", states, n, "x", by_A)
+        self.inputs = checks.names("inputs", inputs, p, "u", f"B has {checks.count_text(p, 'column')}")
+        self.fitted = bool(fitted)
+        for array in vars(self).values():
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return f"Model({self.n} states, {self.m} sensors, {self.p} inputs, dt={self.dt:g})"
+
+    @property
+    def correlated(self) -> bool:
+        return self.noise.ndim == 2
+
+    @property
+    def variances(self) -> Floats:
+        """The diagonal of R."""
+        return self.noise.diagonal() if self.correlated else self.noise
+
+    @property
+    def R(self) -> Floats:
+        """R as an m × m matrix, built on request."""
+        return _full(self.noise)
+
+    @cached_property
+    def P0(self) -> Floats:
+        """The first step's prior. By default the plant's own long-run spread, or broad if it has none."""
+        if self._P0 is not None:
+            return self._P0
+        spread = self.stationary_covariance
+        if spread is not None and spread.diagonal().all():
+            return spread
+        return np.eye(self.n) * _BROAD_PRIOR * max(1.0, float(self.Q.max()))
+
+    @cached_property
+    def stationary_covariance(self) -> Floats | None:
+        """Σ Aᵏ Q Aᵏᵀ, summed by doubling; None if A is not stable."""
+        power, total = self.A, self.Q
+        with np.errstate(all="ignore"):
+            for _ in range(36):
+                total = total + power @ total @ power.T
+                power = power @ power
+                if np.abs(power).max() < 1e-20:
+                    return symmetric(total) if np.isfinite(total).all() else None
+        return None
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for two models exactly when a filter's state may pass from one to the other."""
+        digest = hashlib.sha256(repr((self.n, self.m, self.p, self.dt, self.sensors)).encode())
+        for array in (self.A, self.B, self.C, self.D, self.Q, self.noise, self.offset):
+            digest.update(np.ascontiguousarray(array + 0.0, dtype="<f8"))  # + 0.0 folds −0 into 0
+        return digest.hexdigest()
+
+    @cached_property
+    def sensor_index(self) -> Mapping[str, int]:
+        return {name: index for index, name in enumerate(self.sensors)}
+
+    def find_sensor(self, name: str) -> int:
+        if name not in self.sensor_index:
+            raise InputError(f"the model has no sensor {name!r}.{did_you_mean(name, self.sensors)}")
+        return self.sensor_index[name]
+
+    def fields(self) -> dict[str, Any]:
+        """The constructor's arguments, as model files and plans store them."""
+        fields: dict[str, Any] = {"A": self.A, "C": self.C, "Q": self.Q, "R": self.noise, "dt": self.dt}
+        if self.p:
+            fields |= {"B": self.B, "D": self.D, "inputs": self.inputs}
+        if self._P0 is not None:
+            fields["P0"] = self._P0
+        names = {"sensors": self.sensors, "states": self.states}
+        return fields | names | {"offset": self.offset, "x0": self.x0, "fitted": self.fitted}
+
+    def replace(self, **changes: Any) -> "Model":
+        return Model(**self.fields() | changes)
+
+    def subset(self, indices: Sequence[int] | Indices, weights: ArrayLike = 1.0) -> "Model":
+        """The same plant seen by some sensors, scaled by Π = diag(weights): C̄ = ΠC, R̄ = ΠRΠᵀ."""
+        rows = np.asarray(indices, dtype=np.intp)
+        scale = np.broadcast_to(np.asarray(weights, dtype=float), rows.shape)
+        if self.correlated:
+            noise = self.noise[np.ix_(rows, rows)] * np.outer(scale, scale)
+        else:
+            noise = self.noise[rows] * scale**2
+        return self.replace(
+            C=self.C[rows] * scale[:, None],
+            D=self.D[rows] * scale[:, None] if self.p else None,
+            R=noise,
+            offset=self.offset[rows] * scale,
+            sensors=[self.sensors[row] for row in rows],
+        )
+
+
+def _full(covariance: Floats) -> Floats:
+    return np.diag(covariance) if covariance.ndim == 1 else covariance

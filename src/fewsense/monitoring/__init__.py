@@ -1,0 +1,1 @@
+"""Error tracking, alarms, metrics, the dashboard and reports."""

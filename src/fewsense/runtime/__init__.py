@@ -1,0 +1,1 @@
+"""The engine, which does no I/O, and the asyncio service around it."""

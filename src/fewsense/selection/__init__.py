@@ -1,0 +1,1 @@
+"""Choosing sensors: Gramians, one file per method, certificates and plans."""

@@ -1,0 +1,1 @@
+"""Simulated plants and faulty sensors, their publisher, and the embedded broker."""
