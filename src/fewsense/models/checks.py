@@ -1,5 +1,6 @@
 """Turn what users give into clean arrays. Each error names the matrix, what was wanted and what was found."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable
 from typing import Any
@@ -11,6 +12,7 @@ from fewsense.errors import InputError
 
 # Applied to the correlation matrix, so that units do not matter.
 _ROUNDING = 1e-8
+_MOST_DENSE_ENTRIES = 200_000_000
 
 
 def shape_text(array: Floats) -> str:
@@ -28,6 +30,10 @@ def count_text(count: int, noun: str) -> str:
 def numbers(name: str, value: Any) -> Floats:
     """A finite float copy of a dense or sparse array."""
     if hasattr(value, "toarray"):
+        if math.prod(value.shape) > _MOST_DENSE_ENTRIES:
+            raise InputError(
+                f"{name} is {shape_text(value)}, too large to hold as a dense matrix. Reduce the model first."
+            )
         value = value.toarray()
     try:
         raw = np.asarray(value)

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from fewsense.arrays import Floats, Indices, symmetric
 from fewsense.errors import InputError, did_you_mean, notice
 from fewsense.models import checks
+from fewsense.storage import StrPath
 
 _BROAD_PRIOR = 1e3
 
@@ -153,6 +154,12 @@ class Model:
             fields["P0"] = self._P0
         names = {"sensors": self.sensors, "states": self.states}
         return fields | names | {"offset": self.offset, "x0": self.x0, "fitted": self.fitted}
+
+    def save(self, path: StrPath) -> None:
+        """Write the model as .npz, .mat, .json or .toml."""
+        from fewsense.models.files import save_model
+
+        save_model(self, path)
 
     def replace(self, **changes: Any) -> "Model":
         return Model(**self.fields() | changes)

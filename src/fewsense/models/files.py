@@ -1,0 +1,163 @@
+"""Get a Model from a file or a state-space object, with the user's flags laid over it, and save one."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fewsense.arrays import Floats
+from fewsense.errors import InputError, blaming, notice
+from fewsense.models import checks
+from fewsense.models.formats import NAME_KEYS, model_suffix, read_fields, write_fields
+from fewsense.models.model import Model
+from fewsense.storage import StrPath, atomic_write
+
+
+def load_model(
+    source: Any,
+    *,
+    continuous: bool = False,
+    dt: float | None = None,
+    candidates: str = "outputs",
+    process_noise: ArrayLike | None = None,
+    measurement_noise: ArrayLike | None = None,
+) -> Model:
+    """A model from a .npz, .mat, .json or .toml file, a python-control or scipy system, or a Model.
+
+    With `continuous`, A and B are continuous-time and Q is a noise intensity; R stays a variance per reading.
+    With `candidates="states"` there is one sensor on each state, in place of C. Keywords override the source.
+    """
+    if candidates not in ("outputs", "states"):
+        raise InputError(f"--candidates is {candidates!r}, but must be outputs or states.")
+    for flag, value in (("--dt", dt), ("--measurement-noise", measurement_noise)):
+        if isinstance(value, int | float) and not 0 < value < np.inf:
+            raise InputError(f"{flag} is {value:g}, but must be a number above zero.")
+    if isinstance(process_noise, int | float) and not 0 <= process_noise < np.inf:
+        raise InputError(f"--process-noise is {process_noise:g}, but must be a variance: zero or more.")
+    given = {"dt": dt, "Q": process_noise, "R": measurement_noise, "continuous": continuous or None}
+    flags = {key: value for key, value in given.items() if value is not None}
+
+    if isinstance(source, str | os.PathLike):
+        with blaming(source):
+            return _build(read_fields(Path(source)), flags, candidates)
+    if isinstance(source, Model):
+        return _build(source.fields(), flags, candidates) if flags or candidates == "states" else source
+    return _build(_system_fields(source), flags, candidates)
+
+
+def save_model(model: Model, path: StrPath) -> None:
+    """Write the model whole or not at all, in the format that the name's ending asks for."""
+    suffix = model_suffix(Path(path))
+    with blaming(path), atomic_write(path) as file:
+        write_fields(model.fields(), suffix, file)
+
+
+def _system_fields(system: Any) -> dict[str, Any]:
+    if not all(hasattr(system, key) for key in ("A", "B", "C", "D", "dt")):
+        raise InputError(
+            f"cannot make a model of a {type(system).__name__}. Give a file's path, a Model, or a "
+            "state-space system: control.ss(system) or system.to_ss() makes one."
+        )
+    fields = {key: getattr(system, key) for key in "ABCD"}
+    # Both libraries write True for "discrete, period unknown", and None or 0 for continuous time.
+    if not system.dt:
+        fields["continuous"] = True
+    elif system.dt is not True:
+        fields["dt"] = system.dt
+    for key, kind, letter in (("sensors", "output", "y"), ("states", "state", "x"), ("inputs", "input", "u")):
+        labels = getattr(system, f"{kind}_labels", ())
+        if any(label != f"{letter}[{i}]" for i, label in enumerate(labels)):
+            fields[key] = labels
+    return fields
+
+
+def _build(stored: dict[str, Any], flags: dict[str, Any], candidates: str) -> Model:
+    fields = {
+        key: value for key, value in stored.items() if key in ("A", "C") or not _is_blank(value)
+    } | flags
+    if fields.get("A") is None:
+        raise InputError("there is no A. A model needs the matrices A and C, under those names.")
+    A = fields["A"] = checks.square("A", fields["A"])
+    for key in fields.keys() & NAME_KEYS:
+        fields[key] = _name_list(fields[key])
+    fields["fitted"] = _truth("fitted", fields.get("fitted", False))
+    continuous = _truth("continuous", fields.pop("continuous", False))
+    mass = fields.pop("E", None)
+
+    if candidates == "states":
+        fields = _sensor_per_state(fields, len(A), keep_noise="R" in flags)
+    elif fields.get("C") is None:
+        raise InputError("there is no C. Add it, or give --candidates states for one sensor on each state.")
+    if continuous and "dt" not in fields:
+        raise InputError("a continuous-time model needs the time between readings. Give --dt, in seconds.")
+
+    model = Model(**fields)
+    if mass is not None or continuous:
+        model = _explicit_steps(model, mass, continuous)
+    if "dt" not in fields:
+        hint = " A looks continuous-time: if it is, give --continuous." if _looks_continuous(model.A) else ""
+        notice(f"The model has no dt, so a step is 1 second. Give dt or --dt.{hint}")
+    return model
+
+
+def _explicit_steps(model: Model, mass: Any, continuous: bool) -> Model:
+    from fewsense.models.discretise import discretise, remove_mass  # scipy is slow to import
+
+    A, B, Q = model.A, model.B, model.Q
+    if mass is not None:
+        A, B = remove_mass(checks.matrix("E", mass, model.n, model.n, f"A is {model.n} × {model.n}"), A, B)
+    if continuous:
+        A, B, Q = discretise(A, B, Q, model.dt)
+    return model.replace(A=A, B=B if model.p else None, Q=Q)
+
+
+def _sensor_per_state(fields: dict[str, Any], n: int, keep_noise: bool) -> dict[str, Any]:
+    """Swap the outputs for the states. What describes the old outputs goes with them."""
+    states = checks.names("states", fields.get("states"), n, "x", f"A is {n} × {n}")
+    changed = fields | {"C": np.eye(n), "sensors": states, "fitted": False}
+    C = np.eye(n) if fields.get("C") is None else np.atleast_2d(checks.numbers("C", fields["C"]))
+    if np.array_equal(C, np.eye(n)):
+        return changed
+    changed.pop("D", None)
+    changed.pop("offset", None)
+    if "R" in fields and not keep_noise and not _is_state_noise(fields["R"], n, outputs=len(C)):
+        notice("The model's R is not the noise of one sensor on each state, so it is not used.")
+        del changed["R"]
+    return changed
+
+
+def _is_state_noise(R: Any, n: int, outputs: int) -> bool:
+    if checks.numbers("R", R).size == 1:
+        return True
+    try:
+        checks.covariance("R", R, n, "", definite=True)
+    except InputError:
+        return False
+    return outputs != n
+
+
+def _is_blank(value: Any) -> bool:
+    """MATLAB and both control libraries write an empty array for a matrix that is not there."""
+    return value is None or 0 in getattr(value, "shape", ()) or (isinstance(value, list) and not value)
+
+
+def _name_list(value: Any) -> Any:
+    names = value.ravel().tolist() if isinstance(value, np.ndarray) else value
+    if not isinstance(names, list):
+        return names
+    # MATLAB holds a serial number as a double.
+    return [int(name) if isinstance(name, float) and name.is_integer() else name for name in names]
+
+
+def _truth(key: str, value: Any) -> bool:
+    given = np.ravel(np.asarray(value, dtype=object)).tolist()
+    if given not in ([True], [False]):
+        raise InputError(f"{key} must be true or false.")
+    return bool(given[0])
+
+
+def _looks_continuous(A: Floats) -> bool:
+    poles = np.linalg.eigvals(A)
+    return bool(np.abs(poles).max() > 1 and poles.real.max() <= 1e-9)

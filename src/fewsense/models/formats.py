@@ -1,0 +1,122 @@
+"""Model files as plain keys and values. Nothing here unpickles, or runs anything that a file holds."""
+
+import json
+import tomllib
+import zipfile
+from collections import Counter
+from collections.abc import Mapping
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from fewsense.errors import InputError, did_you_mean, notice
+from fewsense.models.matlab import read_mat
+from fewsense.storage import read_text
+
+FORMAT = 1
+SUFFIXES = (".npz", ".mat", ".json", ".toml")
+NAME_KEYS = ("sensors", "states", "inputs")
+KEYS = (*"ABCDEQR", "dt", "offset", "x0", "P0", *NAME_KEYS, "fitted", "continuous", "format")
+
+
+def model_suffix(path: Path) -> str:
+    suffix = path.suffix.lower()
+    if suffix not in SUFFIXES:
+        is_log = suffix in (".csv", ".tsv", ".txt", ".dat", ".gz", ".xlsx", ".parquet")
+        hint = " To get a model from a log, run `fewsense fit LOG -o model.npz`." if is_log else ""
+        raise InputError(f"{path}: the name of a model file must end in .npz, .mat, .json or .toml.{hint}")
+    return suffix
+
+
+def read_fields(path: Path) -> dict[str, Any]:
+    if path.stat().st_size == 0 and path.is_file():
+        raise InputError("the file is empty. A model needs at least A and C.")
+    suffix = model_suffix(path)
+    if suffix in (".json", ".toml"):
+        fields = _parse(read_text(path), suffix)
+    else:
+        try:
+            fields = _read_npz(path) if suffix == ".npz" else read_mat(path, KEYS)
+        except (InputError, PermissionError, IsADirectoryError):
+            raise
+        except Exception as error:  # on a damaged file these readers raise nearly anything
+            raise InputError(
+                f"the file is damaged, or is not a {suffix} file ({error}). Save it again."
+            ) from error
+
+    if "A" not in fields and "method" in fields and "sensors" in fields:
+        raise InputError("this is a plan, not a model. Give the model file that it was made from.")
+    version = np.ravel(np.asarray(fields.pop("format", FORMAT), dtype=object)).tolist()
+    if version != [FORMAT]:
+        raise InputError(
+            f"the file has format {', '.join(map(repr, version))}, but this fewsense reads format {FORMAT}. "
+            "If a newer fewsense wrote it, upgrade."
+        )
+    for key in [key for key in fields if key not in KEYS]:
+        recased = [known for known in KEYS if known.lower() == key.strip().lower()]
+        hint = f" Did you mean {recased[0]!r}?" if recased else did_you_mean(key, KEYS)
+        notice(f"{path}: {key!r} is not a key of model files, so it is not used.{hint}")
+        del fields[key]
+    return fields
+
+
+def _read_npz(path: Path) -> dict[str, Any]:
+    fields: dict[str, Any] = {}
+    with open(path, "rb") as file:
+        if not zipfile.is_zipfile(file):
+            raise InputError("the file is damaged, or is not a .npz file. Save it with numpy.savez.")
+        file.seek(0)
+        with np.load(file, allow_pickle=False) as archive:
+            for key in archive.files:
+                try:
+                    fields[key] = archive[key] if key in KEYS else None
+                except ValueError as error:
+                    if "pickle" not in str(error):
+                        raise
+                    raise InputError(
+                        f"{key} is stored as pickled Python objects, which are never loaded. Save it as "
+                        "a dense array of numbers, or names with numpy.array(names, dtype=str)."
+                    ) from None
+    return fields
+
+
+def _parse(text: str, suffix: str) -> dict[str, Any]:
+    try:
+        fields = tomllib.loads(text) if suffix == ".toml" else json.loads(text, object_pairs_hook=_once_each)
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"this is not valid {suffix[1:].upper()}: {error}. Mend it there.") from None
+    if not isinstance(fields, dict):
+        raise InputError('the file must hold one object, such as {"A": [[0.9]], "C": [[1]]}.')
+    return fields
+
+
+def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    for key, times in Counter(key for key, _ in pairs).most_common(1):
+        if times > 1:
+            raise InputError(f"the key {key!r} stands {times} times. Keep one.")
+    return dict(pairs)
+
+
+def write_fields(fields: Mapping[str, Any], suffix: str, file: IO[bytes]) -> None:
+    fields = {"format": FORMAT, **fields}
+    if suffix == ".npz":
+        np.savez(file, **fields)
+    elif suffix == ".mat":
+        import scipy.io
+
+        cells = {key: np.array(fields[key], dtype=object) for key in NAME_KEYS if key in fields}
+        scipy.io.savemat(file, fields | cells, oned_as="column")
+    else:
+        # Numbers, strings and arrays are spelled alike in JSON and TOML, but for one control character.
+        spelled = {
+            key: json.dumps(np.asarray(value).tolist(), ensure_ascii=False).replace("\x7f", "\\u007f")
+            for key, value in fields.items()
+        }
+        if suffix == ".toml":
+            text = "".join(f"{key} = {value}\n" for key, value in spelled.items())
+        else:
+            text = "{\n" + ",\n".join(f'  "{key}": {value}' for key, value in spelled.items()) + "\n}\n"
+        file.write(text.encode())

@@ -1,0 +1,76 @@
+"""The variables of a .mat file, in the old formats or in 7.3, which is HDF5 with every array transposed."""
+
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fewsense.errors import InputError
+
+
+def read_mat(path: Path, wanted: Collection[str]) -> dict[str, Any]:
+    """The wanted variables, taken from the file's one struct with an A if A is not a variable itself."""
+    with open(path, "rb") as file:
+        head = file.read(520)
+    if b"\x89HDF" in (head[:4], head[512:516]):
+        return _read_hdf5(path, wanted)
+
+    import scipy.io
+
+    found = scipy.io.loadmat(path, appendmat=False)
+    structs = [value for value in found.values() if "A" in _field_names(value) and value.size == 1]
+    if "A" not in found and len(structs) == 1:
+        found = {name: structs[0][name].item() for name in _field_names(structs[0])}
+    return {key: _plain(found[key]) for key in wanted if key in found}
+
+
+def _field_names(value: Any) -> tuple[str, ...]:
+    return (value.dtype.names or ()) if isinstance(value, np.ndarray) else ()
+
+
+def _plain(value: Any) -> Any:
+    if value.dtype.kind == "U":
+        return [str(row).rstrip() for row in value.ravel()]  # a char matrix pads its rows
+    if value.dtype.kind == "O":
+        return [cell.item() if cell.size == 1 else "" for cell in value.ravel()]
+    return value
+
+
+def _read_hdf5(path: Path, wanted: Collection[str]) -> dict[str, Any]:
+    import h5py
+
+    def members(group: Any) -> dict[str, Any]:
+        # Links may lead to other files, which a model has no business reading.
+        return {
+            name: group[name] for name in group if isinstance(group.get(name, getlink=True), h5py.HardLink)
+        }
+
+    with h5py.File(path, "r") as file:
+        found = members(file)
+        structs = [node for node in found.values() if isinstance(node, h5py.Group) and "A" in node]
+        if "A" not in found and len(structs) == 1:
+            found = members(structs[0])
+        return {key: _hdf5_value(key, found[key]) for key in wanted if key in found}
+
+
+def _hdf5_value(key: str, node: Any) -> Any:
+    kind = bytes(node.attrs.get("MATLAB_class", b""))
+    if "MATLAB_sparse" in node.attrs:
+        import scipy.sparse
+
+        starts = node["jc"][()].astype(np.int64)
+        parts = (node["data"][()], node["ir"][()].astype(np.int64)) if "data" in node else ([], [])
+        sparse = scipy.sparse.csc_array((*parts, starts), (int(node.attrs["MATLAB_sparse"]), len(starts) - 1))
+        sparse.check_format()
+        return sparse
+    if "MATLAB_object_decode" in node.attrs or not hasattr(node, "shape") or node.external or node.is_virtual:
+        raise InputError(f"{key} is not a plain array. Save it as a matrix, or names with cellstr({key}).")
+    if node.attrs.get("MATLAB_empty"):
+        return np.zeros(0)
+    value = np.asarray(node[()]).T
+    if kind == b"char":
+        return [row.astype("<u2").tobytes().decode("utf-16-le").rstrip() for row in np.atleast_2d(value)]
+    if kind == b"cell":
+        return [np.ravel(_hdf5_value(key, node.file[cell]))[0].item() for cell in value.ravel()]
+    return value["real"] + 1j * value["imag"] if value.dtype.names else value
