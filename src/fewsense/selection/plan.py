@@ -1,0 +1,162 @@
+"""A plan: the chosen sensors, what they are good for, and the full model they came from.
+
+The runtime imports this file, so it needs nothing heavier than numpy.
+"""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fewsense.arrays import Floats, Indices
+from fewsense.errors import InputError
+from fewsense.models.model import Model
+from fewsense.selection.rules import Rules
+from fewsense.storage import StrPath
+
+
+@dataclass(frozen=True)
+class ChosenSensor:
+    """`weight` is the sensor's entry of Π. Only the sampling methods have a count and a probability."""
+
+    name: str
+    index: int
+    weight: float = 1.0
+    count: int | None = None
+    probability: float | None = None
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What was asked for. `delta` is the chance of failure that a theorem's sample count allows."""
+
+    epsilon: float | None = None
+    budget: int | None = None
+    max_error_ratio: float | None = None
+    delta: float | None = None
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Whose error counts: that of the "states" (all, or those listed by index) or of the "sensors".
+
+    With `normalise`, each error is divided by that quantity's own long-run spread.
+    """
+
+    kind: str = "states"
+    states: tuple[int, ...] = ()
+    normalise: bool = False
+
+
+@dataclass(frozen=True)
+class Certificate:
+    """(1−ε)W ⪯ G ⪯ (1+ε)W over `horizon` steps, on the `rank` directions that all sensors together see.
+
+    `whitened` says that each row of C was first divided by its noise deviation. `epsilon_after_loss` is the
+    worst ε with one sensor or group gone, for plans that must survive that.
+    """
+
+    epsilon: float
+    horizon: int
+    whitened: bool
+    rank: int
+    epsilon_after_loss: float | None = None
+
+
+@dataclass(frozen=True)
+class Predicted:
+    """Steady-state RMS errors of the objective, after a Kalman update, with the chosen and with all sensors.
+
+    `chosen_std` and `full_std` hold each state's deviation. `unchosen` is the RMS gap between the estimates
+    of the unchosen sensors and what they would read. `after_loss` is `chosen` after the worst single loss,
+    for plans that must survive one.
+    """
+
+    chosen: float
+    full: float
+    chosen_std: tuple[float, ...]
+    full_std: tuple[float, ...]
+    unchosen: float | None = None
+    after_loss: float | None = None
+
+    @property
+    def ratio(self) -> float:
+        return self.chosen / self.full if self.full else (math.inf if self.chosen else 1.0)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Plan:
+    """`sensors` is sorted by index. In a plan for `actuators` the model is the dual, whose sensors they are."""
+
+    model: Model
+    method: str
+    sensors: tuple[ChosenSensor, ...]
+    certificate: Certificate
+    predicted: Predicted
+    goal: Goal = field(default_factory=Goal)
+    objective: Objective = field(default_factory=Objective)
+    rules: Rules = field(default_factory=Rules)
+    seed: int = 0
+    samples: int | None = None
+    expected_distinct: float | None = None
+    actuators: bool = False
+
+    def __repr__(self) -> str:
+        return (
+            f"Plan({self.method}: {len(self.sensors)} of {self.model.m}, "
+            f"ε={self.certificate.epsilon:.3g}, error ×{self.predicted.ratio:.3g})"
+        )
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(sensor.name for sensor in self.sensors)
+
+    @cached_property
+    def indices(self) -> Indices:
+        indices = np.array([sensor.index for sensor in self.sensors], dtype=np.intp)
+        indices.flags.writeable = False
+        return indices
+
+    @cached_property
+    def weights(self) -> Floats:
+        weights = np.array([sensor.weight for sensor in self.sensors], dtype=float)
+        weights.flags.writeable = False
+        return weights
+
+    @property
+    def Pi(self) -> Floats:
+        """Π as a matrix with one row per chosen sensor and one column per sensor, built on request."""
+        matrix = np.zeros((len(self.sensors), self.model.m))
+        matrix[np.arange(len(self.sensors)), self.indices] = self.weights
+        return matrix
+
+    @cached_property
+    def reduced(self) -> Model:
+        """The plant as the chosen sensors see it: C̄ = ΠC and R̄ = ΠRΠᵀ. Feed its filters `rescale(y)`."""
+        return self.model.subset(self.indices, self.weights)
+
+    def rescale(self, y: ArrayLike) -> Floats:
+        """ȳ = Πy. The last axis of y holds the readings of all sensors, or of just the chosen ones."""
+        readings = np.atleast_1d(np.asarray(y, dtype=float))
+        if readings.shape[-1] == self.model.m:
+            readings = readings[..., self.indices]
+        elif readings.shape[-1] != len(self.sensors):
+            raise InputError(
+                f"y has {readings.shape[-1]} readings. Give those of all {self.model.m} sensors, "
+                f"or of the {len(self.sensors)} chosen ones."
+            )
+        return readings * self.weights
+
+    def save(self, path: StrPath) -> None:
+        from fewsense.selection.plan_file import write_plan
+
+        write_plan(self, path)
+
+
+def load_plan(path: StrPath, *, actuators: bool = False) -> Plan:
+    """Read a plan file. One that chose actuators cannot be run, so it loads only with `actuators=True`."""
+    from fewsense.selection.plan_file import read_plan
+
+    return read_plan(path, actuators)

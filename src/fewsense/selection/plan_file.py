@@ -1,0 +1,141 @@
+"""Plans on disk: one strict JSON object whose floats read back bit for bit.
+
+A reader ignores keys it does not know, so `FORMAT` rises only when old readers would misread a plan.
+"""
+
+import dataclasses
+import inspect
+import types
+import typing
+from pathlib import Path
+from typing import Any
+
+import orjson
+
+from fewsense.errors import InputError, blaming
+from fewsense.models.model import Model
+from fewsense.selection.plan import Plan
+from fewsense.storage import StrPath, atomic_write, read_text
+
+FORMAT = 1
+
+_MAKE_ONE = "Make a plan from it with: fewsense select MODEL -o plan.json"
+_MAKE_AGAIN = "Make the plan again with fewsense select."
+_BINARY_MODELS = (b"PK\x03\x04", b"MATLAB", b"\x89HDF")
+_KINDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
+
+
+def write_plan(plan: Plan, path: StrPath) -> None:
+    """One key a line and one sensor a line, with the bulky model last, so that people can read the top."""
+    keys = [field.name for field in dataclasses.fields(plan) if field.name != "model"]
+    with blaming(path), atomic_write(path) as file:
+        file.write(b'{\n  "format": %d' % FORMAT)
+        for key in keys:
+            if key == "sensors":
+                text = b"[\n    " + b",\n    ".join(map(orjson.dumps, plan.sensors)) + b"\n  ]"
+            else:
+                text = orjson.dumps(getattr(plan, key))
+            file.write(b',\n  "%s": %s' % (key.encode(), text))
+        file.write(b',\n  "model": ')
+        file.write(orjson.dumps(plan.model.fields(), option=orjson.OPT_SERIALIZE_NUMPY))
+        file.write(b"\n}\n")
+
+
+def read_plan(path: StrPath, actuators: bool) -> Plan:
+    with blaming(path):
+        document = _document(Path(path))
+        try:
+            plan: Plan = _typed(Plan, document, "")
+            _check(plan)
+        except InputError as error:
+            raise InputError(f"the plan is damaged: {error}\n{_MAKE_AGAIN}") from None
+        if plan.actuators and not actuators:
+            raise InputError("this plan chose actuators, not sensors. Select again without --actuators.")
+        return plan
+
+
+def _document(path: Path) -> dict[str, Any]:
+    with path.open("rb") as file:
+        if file.read(8).startswith(_BINARY_MODELS):
+            raise InputError(f"this is a model file, not a plan. {_MAKE_ONE}")
+    try:
+        document = orjson.loads(read_text(path))
+    except orjson.JSONDecodeError as error:
+        if path.suffix.lower() == ".toml":
+            raise InputError(f"a plan is JSON, not TOML. Is this a model? {_MAKE_ONE}") from None
+        raise InputError(
+            f"not a plan, or a damaged one: the JSON breaks at line {error.lineno}, column {error.colno}. "
+            f"{_MAKE_AGAIN}"
+        ) from None
+    if not isinstance(document, dict) or "format" not in document:
+        if isinstance(document, dict) and "A" in document:
+            raise InputError(f"this is a model file, not a plan. {_MAKE_ONE}")
+        raise InputError(f'this is not a plan: it has no "format". {_MAKE_AGAIN}')
+    found = document["format"]
+    if isinstance(found, int) and found > FORMAT:
+        raise InputError(f"the plan has format {found}, but this fewsense reads {FORMAT}. Upgrade fewsense.")
+    if found != FORMAT:
+        raise InputError(f'"format" is {found!r}, but must be {FORMAT}. {_MAKE_AGAIN}')
+    return document
+
+
+def _typed(kind: Any, value: Any, place: str) -> Any:
+    """A JSON value as the annotated type. pydantic would do this, at a tenth of a second on every start."""
+    if isinstance(kind, types.UnionType):
+        return None if value is None else _typed(typing.get_args(kind)[0], value, place)
+    if kind in _KINDS:
+        if type(value) is kind or (kind is float and type(value) is int):
+            return kind(value)
+        if kind is int and type(value) is float and value.is_integer():
+            return int(value)
+        raise InputError(f"{place} must be {_KINDS[kind]}.")
+    if typing.get_origin(kind) is tuple:
+        if not isinstance(value, list):
+            raise InputError(f"{place} must be a list.")
+        item_kind = typing.get_args(kind)[0]
+        return tuple(_typed(item_kind, item, f"{place}[{i}]") for i, item in enumerate(value))
+    if not isinstance(value, dict):
+        raise InputError(f"{place} must be an object.")
+    return _model(value) if kind is Model else _record(kind, value, f"{place}." if place else "")
+
+
+def _record(kind: Any, value: dict[str, Any], prefix: str) -> Any:
+    given = {}
+    for field in dataclasses.fields(kind):
+        if field.name in value:
+            given[field.name] = _typed(field.type, value[field.name], prefix + field.name)
+        elif field.default is field.default_factory is dataclasses.MISSING:
+            raise InputError(f"{prefix}{field.name} is missing.")
+    return kind(**given)
+
+
+def _model(fields: dict[str, Any]) -> Model:
+    for key in ("A", "C", "Q", "R", "dt"):
+        if fields.get(key) is None:
+            raise InputError(f"model.{key} is missing.")
+    return Model(**{key: fields[key] for key in inspect.signature(Model).parameters if key in fields})
+
+
+def _check(plan: Plan) -> None:
+    model, rules = plan.model, plan.rules
+    if not plan.sensors:
+        raise InputError("sensors is empty.")
+    previous = -1
+    for at, sensor in enumerate(plan.sensors):
+        if model.sensor_index.get(sensor.name) != sensor.index:
+            raise InputError(f"sensors[{at}] says {sensor.name!r} has index {sensor.index}, unlike the model.")
+        if sensor.index <= previous:
+            raise InputError(f"sensors[{at}] is repeated or out of order.")
+        if sensor.weight <= 0:
+            raise InputError(f"sensors[{at}].weight must be above zero.")
+        previous = sensor.index
+    named = [*rules.required, *rules.forbidden, *(index for group in rules.groups for index in group)]
+    if not all(0 <= index < model.m for index in named) or not all(rules.groups):
+        raise InputError("rules names a sensor that the model lacks, or has an empty group.")
+    if rules.costs is not None and (len(rules.costs) != model.m or min(rules.costs) < 0):
+        raise InputError("rules.costs must hold one cost per sensor, none below zero.")
+    objective = plan.objective
+    if objective.kind not in ("states", "sensors") or not all(0 <= i < model.n for i in objective.states):
+        raise InputError("objective names something that the model lacks.")
+    if plan.certificate.horizon < 1:
+        raise InputError("certificate.horizon must be 1 or more.")
