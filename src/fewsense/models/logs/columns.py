@@ -1,0 +1,186 @@
+"""What each column is for: the time, the sensor's name in long form, or readings."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from fewsense.arrays import Floats, Indices
+from fewsense.errors import InputError
+from fewsense.models.logs import stamps
+from fewsense.models.logs.numbers import MISSING_WORDS, Numbers
+from fewsense.models.logs.table import Options, Table, clean_name, distinct, is_text, listing
+from fewsense.models.logs.times import CALENDAR_PARTS, unit_in_name
+
+_SENSOR_NAME = re.compile(
+    r"(sensor|station|device|channel|tag|variable|series|entity|topic|node|site|meter|point|location|signal|"
+    r"metric|parameter|gauge|detector|mote)?[ _-]?(id|name|code|number|no|key)?",
+    re.IGNORECASE,
+)
+_VALUE_NAMES = ("value", "val", "v", "reading", "measurement", "state", "wert", "valeur", "valor")
+
+
+def find_time_columns(table: Table, numbers: Numbers, options: Options) -> list[int]:
+    if options.time_column is not None:
+        absent = options.time_column.lower() == "none" and options.time_column not in table.names
+        return [] if absent else table.find("--time-column", options.time_column)
+    free = [j for j, name in enumerate(table.names) if name not in options.expected]
+    written = {j: stamp for j in free if (stamp := _usual_stamp(table, j))}
+    dates = [j for j, stamp in written.items() if stamp.date]
+    clocks = [j for j, stamp in written.items() if not stamp.date]
+    named = [j for j in free if stamps.TIME_NAME.search(table.names[j])]
+    if dates:
+        # Of several, the one that changes most is the time of the reading.
+        variety = {j: len(table.columns[j].unique()) for j in dates}
+        date = next(j for j in dates if variety[j] >= 0.9 * max(variety.values()))
+        return [date, clocks[0]] if clocks and not written[date].seconds else [date]
+    if clocks:
+        return [*[j for j in named if j not in clocks and "dat" in table.names[j].lower()][:1], clocks[0]]
+
+    lowered = {table.names[j].lower(): j for j in free}
+    if "year" in lowered and ("month" in lowered or "quarter" in lowered):
+        return [lowered[part] for part in CALENDAR_PARTS if part in lowered]
+    for j in named:
+        if stamps.TIME_NAME.fullmatch(table.names[j]) and table.names[j].lower() != "ts":
+            return [j]
+    for j in free[:3] + named:
+        name, counts = table.names[j], numbers.plain(j)
+        if counts is None or not _ticks(counts):
+            continue
+        hinted = j in named or re.fullmatch(r"t([ _(\[].*)?", name, re.IGNORECASE) or unit_in_name(name)
+        epoch = (
+            j == 0
+            and 9e8
+            < np.nanmedian(counts) / 1000 ** (np.log10(max(np.nanmedian(counts), 1e9) / 9e8) // 3)
+            < 3e9
+        )
+        if (hinted and (j in named or is_even(counts, 0.8))) or (epoch and is_even(counts, 0.8)):
+            return [j]
+        if j == 0 and table.delimiter and not name and is_even(counts) and not is_counter(counts):
+            return [j]
+    return named[:1] if named and options.time_format else []
+
+
+def _usual_stamp(table: Table, column: int) -> stamps.Stamp | None:
+    """A stamp of the column, one with a clock if there is any; None if it does not hold written times."""
+    cells = table.columns[column]
+    if not (is_text(cells) or pa.types.is_timestamp(cells.type)):
+        return None
+    # Uneven strides, so that a daily cycle cannot show only midnights.
+    rows = np.unique((np.arange(15) * 0.618034 % 1 * len(cells)).astype(int))
+    texts = [str(cell) for cell in cells.take(rows).to_pylist() if str(cell).lower() not in MISSING_WORDS]
+    found = [stamp for text in texts if stamps.looks_like_time(text) and (stamp := stamps.split_stamp(text))]
+    return max(found, key=lambda stamp: stamp.seconds) if len(found) > len(texts) / 2 else None
+
+
+def _ticks(counts: Floats) -> bool:
+    """Whether numbers could be a clock's, unlike a temperature called T or the hour of the day."""
+    known = counts[~np.isnan(counts)]
+    if len(np.unique(known)) < 3:
+        return False
+    changes = np.sign(np.diff(known))
+    one_way = abs(changes.sum()) > 0.98 * np.count_nonzero(changes)
+    shuffled = len(np.unique(known)) > max(60, len(known) / 1000) and is_even(known, 0.9)
+    return bool(one_way or shuffled)
+
+
+def is_even(counts: Floats, share: float = 1.0) -> bool:
+    gaps = np.diff(np.unique(counts[~np.isnan(counts)]))
+    slack = 1e-3 if share == 1 else 0.5
+    return gaps.size > 1 and bool(np.mean(np.abs(gaps / np.median(gaps) - 1) < slack) >= share)
+
+
+def is_counter(values: Floats) -> bool:
+    """Whether a column only numbers the rows."""
+    ordered = np.sort(values)
+    return len(values) > 5 and ordered[0] in (0, 1) and bool((np.diff(ordered) == 1).all())
+
+
+def sensor_names(table: Table, columns: list[int]) -> tuple[list[str], Indices]:
+    """The sensors of a long log, in natural order, and which of them each row is from; −1 for none."""
+    names, rows = [""], np.zeros(len(table.lines), dtype=np.intp)
+    for column in columns:
+        texts, codes = distinct(table.columns[column])
+        pairs, rows = np.unique(rows * len(texts) + codes, return_inverse=True)
+        parts = [(names[pair // len(texts)], clean_name(texts[pair % len(texts)])) for pair in pairs]
+        names = [".".join(filter(None, part)) for part in parts]
+    ordered = sorted(set(names) - {""}, key=lambda name: (_natural(name), name))
+    position = {name: at for at, name in enumerate(ordered)}
+    return ordered, np.array([position.get(name, -1) for name in names], dtype=np.intp)[rows]
+
+
+def _natural(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(30), name)
+
+
+def find_sensor_columns(
+    table: Table, others: list[int], seconds: Floats | None, numbers: Numbers, options: Options
+) -> list[int]:
+    """The column that names the sensor of each row; none if the log is in wide form."""
+    if options.sensor_column is not None:
+        absent = options.sensor_column.lower() == "none" and options.sensor_column not in table.names
+        return [] if absent else table.find("--sensor-column", options.sensor_column)
+    found = []
+    if len(others) <= 30 and not any(table.names[j] in options.expected for j in others):
+        found = _long_form_keys(table, others, seconds, numbers)
+    if not found and options.value_column is not None:
+        raise InputError("--value-column is for logs in long form. Give --sensor-column too.")
+    return found
+
+
+def _long_form_keys(table: Table, others: list[int], seconds: Floats | None, numbers: Numbers) -> list[int]:
+    rows = len(table.lines)
+    values = {j: numbers.plain(j) for j in others}
+    numeric = sum(column is not None for column in values.values())
+    moments = np.arange(rows) if seconds is None else np.unique(seconds, return_inverse=True)[1]
+    alone = len(np.unique(moments)) / rows
+    ranked = []
+    for j, column in values.items():
+        hinted = bool(table.names[j] and _SENSOR_NAME.fullmatch(table.names[j]))
+        texts, codes = distinct(table.columns[j])
+        if len(texts) > rows / 2 or (column is not None and (numeric < 2 or np.nansum(column % 1) > 0)):
+            continue
+        told_apart = len(np.unique(moments * len(texts) + codes)) / rows
+        if len(texts) == 1:
+            plain = hinted and column is None and numeric == 1
+        elif alone < 0.6 and told_apart > 1.5 * alone:
+            # Doubled rows of a wide log are not told apart by any column, and a reading's values are uneven.
+            plain = hinted or column is None or np.median(np.bincount(codes)) > 0.5 * alone * rows
+        else:
+            # Each stamp is unique, so look for sensors that are all heard throughout the log.
+            spans = [np.ptp(moments[codes == code]) for code in range(min(len(texts), 20))]
+            together = np.median(spans) > 0.7 * moments.max()
+            few_values = numeric - (column is not None) == 1
+            even = np.bincount(codes).max() < 0.7 * rows
+            plain = together and even and (hinted or (column is None and few_values and seconds is not None))
+        if plain:
+            ranked.append((round(told_apart, 1), hinted, column is None, len(texts), -j))
+    keys = [-rank[-1] for rank in sorted(ranked, reverse=True)]
+    if len(keys) > 1 and max(ranked)[0] < 0.6:  # a station and a quantity, say
+        return sorted(keys[:2])
+    return keys[:1]
+
+
+def find_value_columns(
+    table: Table, others: list[int], sensors: Indices, numbers: Numbers, options: Options
+) -> list[int]:
+    if options.value_column is not None:
+        return table.find("--value-column", options.value_column)
+    values = {j: column for j in others if (column := numbers.plain(j)) is not None}
+    named = [j for j in values if table.names[j].lower() in _VALUE_NAMES]
+    # A capacity or a latitude is fixed for each sensor.
+    varying = [
+        j
+        for j, column in values.items()
+        if len(np.unique((sensors + 1j * column)[~np.isnan(column)])) > sensors.max() + 1
+        and not is_counter(column)
+    ]
+    found = named or varying or list(values)
+    if len(found) == 1:
+        return found
+    if not found:
+        raise InputError("the log is in long form, but no column holds numbers. Give --value-column.")
+    raise InputError(
+        f"the log is in long form, and {listing([table.names[j] or str(j + 1) for j in found])} could each "
+        "hold the readings. Give --value-column, with commas between names to take several."
+    )
