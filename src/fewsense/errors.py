@@ -12,7 +12,7 @@ class FewsenseError(Exception):
 
 
 class InputError(FewsenseError, ValueError):
-    """The user's file, flag or argument is wrong. The message names the place and the remedy. Exit status 2."""
+    """The user's file, flag or argument is wrong; the message names place and remedy. Exit status 2."""
 
 
 class Notice(UserWarning):
