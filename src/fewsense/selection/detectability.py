@@ -25,12 +25,13 @@ class Detectability:
         self._clusters: list[tuple[Complexes, Complexes]] = []
         radius = spectral_radius(model.A)
         self.stable = radius < _MARGINAL
+        rows = model.C / np.sqrt(model.variances)[:, None]
+        scale = np.linalg.norm(factor(model.A / max(radius, 1.0), rows, model.n), axis=0)
+        scale[scale < 1e-100] = scale[scale >= 1e-100].min() if scale.max() >= 1e-100 else 1.0
+        self.clarity: Floats = scale
+        """How strongly each state shows in all sensors. Scaling by it takes units out of the tolerances."""
         if self.stable:
             return
-        # Scaling each state by how strongly it shows takes units out of the tolerances.
-        rows = model.C / np.sqrt(model.variances)[:, None]
-        scale = np.linalg.norm(factor(model.A / radius, rows, model.n), axis=0)
-        scale[scale == 0] = scale[scale > 0].min() if scale.any() else 1.0
         A, rows = model.A * scale[:, None] / scale, rows / scale
         lengths = np.linalg.norm(rows, axis=1, keepdims=True)
         self._rows = rows / np.where(lengths > 0, lengths, 1.0)
@@ -38,7 +39,7 @@ class Detectability:
         values, vectors = np.linalg.eig(A)
         waiting = np.ones(model.n, dtype=bool)
         lone = []
-        for at in np.flatnonzero((np.abs(values) >= _MARGINAL) & (values.imag >= 0)):
+        for at in np.flatnonzero((np.abs(values) >= _MARGINAL) & (values.imag >= 0)).tolist():
             if waiting[at]:
                 members = _cluster(values, at)
                 waiting[members] = False

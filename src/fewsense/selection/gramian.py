@@ -21,20 +21,21 @@ _CHUNK_FLOATS = 500_000
 
 
 def factor(A: Floats, rows: Floats, horizon: int) -> Floats:
-    """F with FᵀF = Σ_{t<horizon} (Aᵗ)ᵀ rowsᵀ rows Aᵗ, by doubling the horizon: log T steps of QR."""
-    first = total = _shortened(rows)
+    """F with FᵀF = Σ_{t<horizon} (Aᵗ)ᵀ rowsᵀ rows Aᵗ, in log T steps of QR. `rows` may be a stack."""
+    first = total = shortened(rows)
     power = A
     for bit in bin(horizon)[3:]:
-        total = _shortened(np.vstack([total, total @ power]))
+        total = shortened(np.concatenate([total, total @ power], axis=-2))
         power = power @ power
         if bit == "1":
-            total = _shortened(np.vstack([first, total @ A]))
+            total = shortened(np.concatenate([first, total @ A], axis=-2))
             power = power @ A
     return total
 
 
-def _shortened(rows: Floats) -> Floats:
-    return np.linalg.qr(rows, mode="r") if len(rows) > rows.shape[1] else rows
+def shortened(rows: Floats) -> Floats:
+    """At most n rows with the same Gram matrix."""
+    return np.asarray(np.linalg.qr(rows, mode="r")) if rows.shape[-2] > rows.shape[-1] else rows
 
 
 def spectral_radius(A: Floats) -> float:
@@ -73,8 +74,14 @@ class Gramian:
         self.rank = int((strengths > _FAINTEST * strengths[0]).sum())
         self.whitener: Floats = directions[: self.rank].T / strengths[: self.rank] / scale[:, None]
         """Z of shape (n, rank), with ZᵀWZ = I."""
+        self._seen = directions[: self.rank].T * scale[:, None]
         self.rounding = float(1e-10 + 1e-15 * strengths[0] / strengths[self.rank - 1])
         """About how far rounding may move a computed ε."""
+
+    @cached_property
+    def observable(self) -> Floats:
+        """An orthonormal basis of the range of W."""
+        return np.eye(self.rank) if self.rank == len(self.A) else np.linalg.qr(self._seen)[0]
 
     def root(self, indices: Indices, weights: Floats) -> Floats:
         """A factor of the whitened G = Σ weightᵢ² Wᵢ."""
@@ -103,6 +110,7 @@ class Shares:
     """
 
     def __init__(self, A: Floats, C: Floats, horizon: int, basis: Floats) -> None:
+        self._U: Floats
         self._U, rows = np.linalg.qr(C) if len(C) > len(A) else (np.eye(len(C)), C)
         self._U[~C.any(axis=1)] = 0.0
         self.size = basis.shape[1]
@@ -116,6 +124,8 @@ class Shares:
             history = _without_repetition(np.vstack([history, steps]))
             remaining -= len(steps)
         self._psi = np.ascontiguousarray(history.reshape(len(history), len(rows), -1).transpose(1, 0, 2))
+        self.cost = 4.0 * self._psi.size
+        """Floating-point operations for one pass over Ψ."""
 
     def blocks(self, indices: Indices | slice) -> Floats:
         """Bₖ with BₖᵀBₖ = Mₖ, stacked on the first axis."""
@@ -146,7 +156,7 @@ class Shares:
             yield blocks @ flipped if blocks.shape[1] < self.size else flipped @ blocks
 
     def largest_eigenvalues(self) -> Floats:
-        return np.maximum(np.concatenate([np.linalg.eigvalsh(g)[:, -1] for g in self.small_grams()]), 0.0)
+        return np.concatenate([np.abs(np.linalg.eigvalsh(grams)[:, -1]) for grams in self.small_grams()])
 
 
 def _without_repetition(history: Floats) -> Floats:

@@ -88,7 +88,7 @@ class Predicted:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan:
-    """`sensors` is sorted by index. In a plan for `actuators` the model is the dual, whose sensors they are."""
+    """`sensors` is sorted by index. A plan for `actuators` holds the dual model, whose sensors they are."""
 
     model: Model
     method: str
@@ -101,6 +101,7 @@ class Plan:
     seed: int = 0
     samples: int | None = None
     expected_distinct: float | None = None
+    unweighted: bool = False
     actuators: bool = False
 
     def __repr__(self) -> str:
@@ -126,6 +127,16 @@ class Plan:
         return weights
 
     @property
+    def objective_text(self) -> str:
+        """Whose error `predicted` holds, in words."""
+        objective, model = self.objective, self.model
+        text = "the estimated sensors" if objective.kind == "sensors" else "the states"
+        if objective.states:
+            few = len(objective.states) <= 6
+            text = ", ".join(model.states[at] for at in objective.states) if few else "the named states"
+        return text + " in the dual filter" * self.actuators + ", normalised" * objective.normalise
+
+    @property
     def Pi(self) -> Floats:
         """Π as a matrix with one row per chosen sensor and one column per sensor, built on request."""
         matrix = np.zeros((len(self.sensors), self.model.m))
@@ -147,7 +158,8 @@ class Plan:
                 f"y has {readings.shape[-1]} readings. Give those of all {self.model.m} sensors, "
                 f"or of the {len(self.sensors)} chosen ones."
             )
-        return readings * self.weights
+        scaled: Floats = readings * self.weights
+        return scaled
 
     def save(self, path: StrPath) -> None:
         from fewsense.selection.plan_file import write_plan

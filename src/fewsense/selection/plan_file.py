@@ -123,7 +123,9 @@ def _check(plan: Plan) -> None:
     previous = -1
     for at, sensor in enumerate(plan.sensors):
         if model.sensor_index.get(sensor.name) != sensor.index:
-            raise InputError(f"sensors[{at}] says {sensor.name!r} has index {sensor.index}, unlike the model.")
+            raise InputError(
+                f"sensors[{at}] says {sensor.name!r} has index {sensor.index}, unlike the model."
+            )
         if sensor.index <= previous:
             raise InputError(f"sensors[{at}] is repeated or out of order.")
         if sensor.weight <= 0:

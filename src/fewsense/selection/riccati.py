@@ -1,66 +1,96 @@
-"""Steady-state Kalman covariances, in information form so that nothing is m × m for independent sensors."""
+"""Steady-state Kalman covariances, by doubling. Nothing here is m × m for independent sensors.
+
+Sensors enter as whitened rows H, with HᵀH = CᵀR⁻¹C. The prior covariance solves
+P = A (P⁻¹ + HᵀH)⁻¹ Aᵀ + Q, and the posterior is (P⁻¹ + HᵀH)⁻¹.
+"""
 
 import numpy as np
 
 from fewsense.arrays import Floats, Indices, square_root, symmetric
 from fewsense.models.model import Model
+from fewsense.selection.gramian import shortened
 
-# 2⁶⁰ steps: what has not settled by then never will.
-_MOST_DOUBLINGS = 60
+# 2⁵⁰ steps: what has not settled by then never will.
+_MOST_DOUBLINGS = 50
 
 
 def whitened_rows(model: Model, indices: Indices) -> Floats:
-    """H with HᵀH = CᵀR⁻¹C for these sensors."""
+    """H for these sensors, with n rows at most."""
     deviations = np.sqrt(model.variances[indices])
     rows: Floats = model.C[indices] / deviations[:, None]
     if model.correlated and len(indices):
         correlation = model.noise[np.ix_(indices, indices)] / np.outer(deviations, deviations)
         rows = np.linalg.solve(np.linalg.cholesky(correlation), rows).astype(float)
-    return rows
+    return shortened(rows)
 
 
-def updated(prior: Floats, rows: Floats) -> Floats:
-    """(P⁻¹ + HᵀH)⁻¹ through square roots, which keeps it semidefinite when P is singular or H is huge."""
-    root = square_root(prior)
-    upper = np.linalg.qr(np.vstack([rows @ root, np.eye(len(prior))]), mode="r")
-    half = np.linalg.solve(upper.T, root.T)
-    posterior: Floats = half.T @ half
-    return posterior
+def update(root: Floats, rows: Floats) -> tuple[Floats, Floats]:
+    """For the prior P = root rootᵀ: the posterior, and Hᵀ(I + HPHᵀ)⁻¹H, which P turns into KH.
 
-
-def doubled(A: Floats, information: Floats, Q: Floats, tolerance: float) -> tuple[Floats | None, int]:
-    """The limit of P ← A (P⁻¹ + J)⁻¹ Aᵀ + Q from P = 0, and the rounds it took; None if there is none.
-
-    Each round of this structure-preserving doubling algorithm doubles the number of filter steps taken.
+    One SVD gives both without a subtraction, so a singular P or a nearly exact sensor does no harm.
     """
-    n, P = len(A), Q
-    identity = np.eye(n)
+    left, strengths, right = np.linalg.svd(rows @ root)
+    shrink = np.ones(len(root))
+    shrink[: len(strengths)] = 1 / np.hypot(1.0, strengths)
+    half, seen = root @ right.T * shrink, rows.T @ left * shrink[: len(rows)]
+    return half @ half.T, seen @ seen.T
+
+
+def settle(A: Floats, Q: Floats, rows: Floats, root: Floats, tolerance: float) -> tuple[Floats | None, int]:
+    """The prior that the filter reaches from root rootᵀ, or None, and the rounds of doubling it took.
+
+    The change from the start obeys a Riccati equation too. The structure-preserving doubling algorithm
+    solves that one, each round doubling the number of filter steps taken.
+    """
+    start, identity = root @ root.T, np.eye(len(A))
+    posterior, information = update(root, rows)
+    change = symmetric(A @ posterior @ A.T + Q - start)
+    A = A - A @ start @ information
     with np.errstate(all="ignore"):
         for rounds in range(1, _MOST_DOUBLINGS + 1):
             try:
-                damping = np.linalg.inv(identity + P @ information)
+                damping = np.linalg.inv(identity + change @ information)
             except np.linalg.LinAlgError:
                 break
             damped = A @ damping
-            gained = damped @ P @ A.T
-            information = symmetric(information + A.T @ (information @ damping) @ A)
-            P, A = symmetric(P + gained), damped @ A
-            if not np.isfinite(P.trace()):
+            gained = damped @ change @ A.T
+            change = symmetric(change + gained)
+            if not np.isfinite(change.trace()):
                 break
-            if (np.abs(gained.diagonal()) <= tolerance * np.abs(P.diagonal())).all():
-                return P, rounds
+            scale = np.abs(change.diagonal()) + start.diagonal()
+            if (np.abs(gained.diagonal()) <= tolerance * scale).all():
+                return start + change, rounds
+            information = symmetric(information + A.T @ (information @ damping) @ A)
+            A = _flushed(damped @ A)
     return None, rounds
 
 
-def steady_prior(model: Model, indices: Indices) -> Floats:
-    """The covariance before an update that a Kalman filter on these sensors settles to; they must detect A."""
-    return steady_covariances(model, indices)[0]
+def summed(F: Floats, terms: Floats, rounds: int) -> Floats:
+    """Σ (Fᵗ)ᵀ X Fᵗ over 2^rounds steps, for each X in the stack."""
+    with np.errstate(all="ignore"):
+        for _ in range(rounds):
+            terms = terms + F.T @ terms @ F
+            F = _flushed(F @ F)
+    return terms
 
 
-def steady_covariances(model: Model, indices: Indices) -> tuple[Floats, Floats]:
-    """The settled covariance before and after an update. Both are infinite if the filter never settles."""
-    rows = whitened_rows(model, indices)
-    prior, _ = doubled(model.A, rows.T @ rows, model.Q, 1e-14)
+def _flushed(matrix: Floats) -> Floats:
+    """Repeated squaring breeds subnormal numbers, which processors multiply very slowly."""
+    matrix[np.abs(matrix) < 1e-100] = 0.0
+    return matrix
+
+
+def steady_covariances(model: Model, indices: Indices, floor: Floats) -> tuple[Floats, Floats] | None:
+    """The settled prior and posterior with these sensors, to full accuracy; None if they never settle.
+
+    `floor` is a little extra process noise, without which an unstable mode that Q does not excite would
+    keep a variance of zero, though no real filter reaches that. A second pass takes it out again.
+    """
+    rows, noise = whitened_rows(model, indices), model.Q + np.diag(floor)
+    prior, _ = settle(model.A, noise, rows, square_root(noise), 1e-14)
     if prior is None:
-        return np.full_like(model.A, np.inf), np.full_like(model.A, np.inf)
-    return prior, updated(prior, rows)
+        return None
+    if floor.any():
+        refined, _ = settle(model.A, model.Q, rows, square_root(prior), 1e-10)
+        prior = prior if refined is None else refined
+    return prior, update(square_root(prior), rows)[0]

@@ -1,19 +1,18 @@
-"""What a site allows: costs, required and forbidden sensors, groups, and surviving a loss.
-
-Rules are hard. Searches move whole units, a unit being a group or a sensor on its own, so no search can
-split a group or touch a forbidden sensor.
-"""
+"""What a site allows: costs, required and forbidden sensors, groups, and surviving a loss. Rules are hard."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, Mask
+from fewsense.arrays import Indices
+from fewsense.errors import InputError, notice
+from fewsense.models import checks
+from fewsense.models.model import Model
 
-# Costs such as 0.1 + 0.2 must fit a budget of 0.3.
-_COST_ROUNDING = 1e-12
+Sensor = str | int
 
 
 @dataclass(frozen=True)
@@ -32,62 +31,77 @@ class Rules:
         return float(len(indices)) if costs is None else math.fsum(costs[index] for index in indices)
 
 
-class Units:
-    """The things a search may take or leave, and whether a set of them is within the budgets.
-
-    Sensors that are `gone` leave their groups, whose other members stay usable.
-    """
-
-    def __init__(self, m: int, rules: Rules, budget: int | None = None, gone: Collection[int] = ()) -> None:
-        leader = np.arange(m)
-        for group in rules.groups:
-            leader[list(group)] = min(group)
-        self.unit_of: Indices = np.unique(leader, return_inverse=True)[1]
-        self.count = int(self.unit_of.max()) + 1
-        self._present = np.ones(m, dtype=bool)
-        self._present[list(gone)] = False
-        self.sizes = self.totals(np.ones(m))
-        self.costs = self.sizes if rules.costs is None else self.totals(np.array(rules.costs))
-        self.allowed: Mask = self.sizes > 0
-        self.allowed[self.unit_of[list(rules.forbidden)]] = False
-        self.required = frozenset(int(unit) for unit in self.unit_of[list(rules.required)])
-        self.everything = frozenset(np.flatnonzero(self.allowed).tolist())
-        self.most_sensors = math.inf if budget is None else budget
-        self.most_cost = math.inf if rules.cost_budget is None else rules.cost_budget * (1 + _COST_ROUNDING)
-        # Free units still need a price, or gain per cost could not rank them.
-        self.prices = np.maximum(self.costs, 1e-6 * (self.costs.max() or 1.0))
-
-    def totals(self, per_sensor: Floats) -> Floats:
-        return np.bincount(self.unit_of, per_sensor * self._present, self.count).astype(float)
-
-    def sensors(self, units: Iterable[int]) -> Indices:
-        taken = np.zeros(self.count, dtype=bool)
-        taken[list(units)] = True
-        return np.flatnonzero(taken[self.unit_of] & self._present)
-
-    def price(self, units: Iterable[int]) -> float:
-        return math.fsum(self.prices[list(units)])
-
-    def within_budget(self, units: Collection[int]) -> bool:
-        taken = list(units)
-        return bool(self.sizes[taken].sum() <= self.most_sensors and self.costs[taken].sum() <= self.most_cost)
-
-    def addable(self, units: Collection[int], *, budgeted: bool = True) -> Mask:
-        """The units that may join these."""
-        taken = list(units)
-        free = self.allowed.copy()
-        free[taken] = False
-        if budgeted:
-            free &= self.sizes <= self.most_sensors - self.sizes[taken].sum()
-            free &= self.costs <= self.most_cost - self.costs[taken].sum()
-        return free
+def sensor_indices(model: Model, sensors: Iterable[Sensor] | Sensor) -> list[int]:
+    """Text is a sensor's name, and a whole number its index."""
+    indices = []
+    for sensor in [sensors] if isinstance(sensors, str | int) else sensors:
+        if isinstance(sensor, str):
+            indices.append(model.find_sensor(sensor))
+        elif isinstance(sensor, int | np.integer) and 0 <= sensor < model.m:
+            indices.append(int(sensor))
+        else:
+            raise InputError(f"{sensor!r} is neither a sensor's name nor an index from 0 to {model.m - 1}.")
+    return indices
 
 
-def best_first(scores: Floats, among: Mask, count: int) -> list[int]:
-    """The indices of the highest scores. Near ties go to the lower index, so rounding decides nothing."""
-    indices = np.flatnonzero(among)
-    tilted = scores[indices] - np.abs(scores[indices]) * 1e-5 * indices / len(scores)
-    if len(indices) > count:
-        leading = tilted >= np.partition(tilted, -count)[-count]
-        indices, tilted = indices[leading], tilted[leading]
-    return [int(index) for index in indices[np.argsort(-tilted, kind="stable")[:count]]]
+def make_rules(
+    model: Model,
+    *,
+    costs: Mapping[Any, float] | Iterable[float] | None = None,
+    cost_budget: float | None = None,
+    require: Iterable[Sensor] = (),
+    forbid: Iterable[Sensor] = (),
+    groups: Mapping[str, Iterable[Sensor]] | Iterable[Iterable[Sensor]] = (),
+    survive: int = 0,
+    base: Rules | None = None,
+) -> Rules:
+    """Rules from names, laid over `base`, and checked against each other."""
+    base = base or Rules()
+    if survive not in (0, 1):
+        raise InputError(f"--survive is {survive}, but must be 0 or 1: a plan can outlast one loss at most.")
+    if cost_budget is not None and not 0 <= cost_budget < math.inf:
+        raise InputError(f"--cost-budget is {cost_budget:g}, but must be a number, zero or more.")
+    listed = groups.values() if isinstance(groups, Mapping) else groups
+    members = {*base.groups, *(tuple(sorted(set(sensor_indices(model, group)))) for group in listed)}
+    rules = Rules(
+        costs=base.costs if costs is None else _costs(model, costs, base.costs),
+        cost_budget=None if cost_budget is None else float(cost_budget),
+        required=tuple(sorted({*base.required, *sensor_indices(model, require)})),
+        forbidden=tuple(sorted({*base.forbidden, *sensor_indices(model, forbid)})),
+        groups=tuple(sorted(group for group in members if len(group) > 1)),
+        survive=int(survive),
+    )
+    _check_consistent(rules, model.sensors)
+    return rules
+
+
+def _costs(
+    model: Model, costs: Mapping[Any, float] | Iterable[float], base: tuple[float, ...] | None
+) -> tuple[float, ...]:
+    if isinstance(costs, Mapping):
+        values = np.array(base or np.ones(model.m))
+        values[sensor_indices(model, costs)] = checks.numbers("costs", list(costs.values()))
+        if base is None and len(costs) < model.m:
+            notice(f"No cost is given for {checks.count_text(model.m - len(costs), 'sensor')}; each costs 1.")
+    else:
+        values = checks.vector("costs", costs, model.m, f"there are {model.m} sensors")
+    if values.min() < 0:
+        name = model.sensors[values.argmin()]
+        raise InputError(f"the cost of {name!r} is {values.min():g}, but must be zero or more.")
+    return tuple(values.tolist())
+
+
+def _check_consistent(rules: Rules, names: tuple[str, ...]) -> None:
+    required, forbidden = set(rules.required), set(rules.forbidden)
+    if both := required & forbidden:
+        raise InputError(f"{names[min(both)]!r} is both required and forbidden. Drop one of the two rules.")
+    grouped: set[int] = set()
+    for group in rules.groups:
+        if twice := grouped.intersection(group):
+            raise InputError(f"{names[min(twice)]!r} is in two groups. Merge them, or take it out of one.")
+        grouped.update(group)
+        if (needed := required.intersection(group)) and (banned := forbidden.intersection(group)):
+            raise InputError(
+                f"{names[min(needed)]!r} is required and {names[min(banned)]!r} forbidden, but their group "
+                "comes as a whole. Split the group, or drop one of the two rules."
+            )

@@ -1,0 +1,141 @@
+"""fewsense select: choose sensors and write a plan."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fewsense.cli.console import JsonFlag, check_outputs, print_json, progress
+
+_GOAL, _ERROR, _RULES = "Goal (give one)", "Whose error counts", "Site rules"
+_MODEL, _PAPER = "Reading the model", "The paper's methods"
+
+
+def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
+
+
+def select(
+    model: Annotated[Path, typer.Argument(metavar="MODEL", help="A .npz, .mat, .json or .toml model.")],
+    output: Annotated[Path, typer.Option("--output", "-o", help="The plan to write.")] = Path("plan.json"),
+    epsilon: Annotated[
+        float | None,
+        _option(_GOAL, "E", "Fewest sensors with a Gramian within E of that of all. Default: 0.5."),
+    ] = None,
+    budget: Annotated[int | None, _option(_GOAL, "K", "Least error with K sensors.")] = None,
+    max_error_ratio: Annotated[
+        float | None, _option(_GOAL, "X", "Fewest sensors with at most X times the error of all.")
+    ] = None,
+    method: Annotated[
+        str | None,
+        typer.Option(
+            metavar="M",
+            help="certified or min-error, by default as the goal suits; or the paper's spectral, "
+            "max-eig, trace, uniform or sorted.",
+        ),
+    ] = None,
+    horizon: Annotated[
+        int | None, typer.Option(metavar="T", help="Steps in the Gramian. Default: the number of states.")
+    ] = None,
+    seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same plan.")] = 0,
+    minimise: Annotated[
+        str | None, _option(_ERROR, "WHAT", "states or sensors. Default: sensors for a fitted model.")
+    ] = None,
+    states: Annotated[
+        list[str] | None, _option(_ERROR, "NAMES", "Only these states, with commas between.")
+    ] = None,
+    normalise: Annotated[
+        bool, _option(_ERROR, None, "Divide each error by that quantity's own spread.", "--normalise")
+    ] = False,
+    require: Annotated[list[str] | None, _option(_RULES, "NAMES", "Sensors that must be chosen.")] = None,
+    forbid: Annotated[list[str] | None, _option(_RULES, "NAMES", "Sensors that must not be chosen.")] = None,
+    group: Annotated[
+        list[str] | None, _option(_RULES, "NAMES", "Sensors that come together. Repeat for each group.")
+    ] = None,
+    rules: Annotated[
+        Path | None, _option(_RULES, "FILE.csv", "A table with the columns sensor, cost, group and rule.")
+    ] = None,
+    cost_budget: Annotated[float | None, _option(_RULES, "COST", "The most the sensors may cost.")] = None,
+    survive: Annotated[int, _option(_RULES, "1", "Meet the goal after losing any one sensor or group.")] = 0,
+    continuous: Annotated[
+        bool, _option(_MODEL, None, "A and B are continuous-time.", "--continuous")
+    ] = False,
+    dt: Annotated[float | None, _option(_MODEL, "S", "Seconds between readings.")] = None,
+    candidates: Annotated[
+        str, _option(_MODEL, "WHICH", "outputs (the rows of C), or states for a sensor on each.")
+    ] = "outputs",
+    process_noise: Annotated[float | None, _option(_MODEL, "VAR", "Q, as one variance.")] = None,
+    measurement_noise: Annotated[float | None, _option(_MODEL, "VAR", "R, as one variance.")] = None,
+    actuators: Annotated[
+        bool, _option(_MODEL, None, "Choose columns of B, not sensors.", "--actuators")
+    ] = False,
+    delta: Annotated[float, _option(_PAPER, "D", "The chance of missing E. Default: 0.1.")] = 0.1,
+    samples: Annotated[int | None, _option(_PAPER, "C", "Draws, in place of the theorem's count.")] = None,
+    smallest: Annotated[
+        bool, _option(_PAPER, None, "Search for the smallest draw that verifies.", "--smallest")
+    ] = False,
+    unweighted: Annotated[
+        bool, _option(_PAPER, None, "Keep each sensor drawn once, at weight 1.", "--unweighted")
+    ] = False,
+    metric: Annotated[
+        str | None, _option(_PAPER, "WHICH", "For sorted: min-eig (the default), trace or max-eig.")
+    ] = None,
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write a page to decide from.")
+    ] = None,
+    as_json: JsonFlag = False,
+) -> None:
+    """Choose the few sensors worth listening to, and say what dropping the rest costs."""
+    from fewsense.cli.plan_summary import plan_summary, print_plan
+    from fewsense.selection import choose
+    from fewsense.selection.actuators import select_actuators
+
+    check_outputs(output, report, inputs=(model, rules) if rules else (model,))
+    with progress() as advance:
+        plan = (select_actuators if actuators else choose.select)(
+            model,
+            epsilon=epsilon,
+            budget=budget,
+            max_error_ratio=max_error_ratio,
+            method=method,
+            delta=delta,
+            horizon=horizon,
+            samples=samples,
+            seed=seed,
+            smallest=smallest,
+            unweighted=unweighted,
+            metric=metric,
+            minimise=minimise,
+            states=_names(states),
+            normalise=normalise,
+            cost_budget=cost_budget,
+            require=_names(require),
+            forbid=_names(forbid),
+            groups=[_names([names]) for names in group or ()],
+            rules=rules,
+            survive=survive,
+            continuous=continuous,
+            dt=dt,
+            candidates=candidates,
+            process_noise=process_noise,
+            measurement_noise=measurement_noise,
+            progress=advance,
+        )
+        if report:
+            from fewsense.monitoring.plan_report import write_plan_report
+
+            write_plan_report(plan, report, advance)
+        advance("Writing the plan", None)
+        plan.save(output)
+    if as_json:
+        print_json(plan_summary(plan) | {"plan": str(output), "report": report and str(report)})
+    else:
+        print_plan(plan, output, report)
+
+
+def _names(lists: list[str] | None) -> list[str]:
+    """Names with commas between, quoted as in CSV if they hold a comma themselves."""
+    import csv
+
+    rows = csv.reader((text.replace("\n", ",") for text in lists or ()), skipinitialspace=True)
+    return [name.strip() for row in rows for name in row if name.strip()]

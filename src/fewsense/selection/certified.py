@@ -1,0 +1,167 @@
+"""`certified`: the fewest sensors, with weights, for which (1−ε)W ⪯ G ⪯ (1+ε)W holds by computation.
+
+Every set the search looks at has its weights refitted. The next sensor to try is the one along whose
+Gramian the distance from W falls fastest.
+"""
+
+from functools import lru_cache
+
+import numpy as np
+
+from fewsense.arrays import Floats, Indices, Mask
+from fewsense.selection.balancing import Balance, Balancer
+from fewsense.selection.gramian import Gramian
+from fewsense.selection.search import Effort, Progress, Score, Search, best_first, silent
+from fewsense.selection.units import Chosen, Units
+
+# Sets are compared at p = 2⁴. Those that may meet ε are polished at 2⁶ and 2⁹.
+_COMPARING, _POLISHING = 4, (6, 9)
+
+
+class CertifiedSearch(Search):
+    """`limit` is the ε that is good enough, or None to spend the whole budget."""
+
+    noise = 3e-4
+
+    def __init__(
+        self,
+        gramian: Gramian,
+        units: Units,
+        *,
+        survive: int = 0,
+        limit: float | None = None,
+        seed: int = 0,
+        progress: Progress = silent,
+    ) -> None:
+        super().__init__(units, Effort(), seed, progress)
+        self.gramian, self.survive, self.limit = gramian, survive, limit
+        self._shares, size = gramian.shares, gramian.rank
+        norms = np.concatenate([np.linalg.norm(grams, axis=(1, 2)) for grams in self._shares.small_grams()])
+        self._blind = norms < 1e-20
+        self._norms = np.where(self._blind, 1.0, norms)
+        self._matrix = lru_cache(maxsize=max(64, 30_000_000 // size**2))(self._unit_matrix)
+        self._balances: dict[Chosen, Balance] = {}
+        self._polished: dict[Chosen, Balance] = {}
+        self._start = np.zeros(len(norms))
+        self._heavy = size**3 * (1 + 30 * survive) > 2e6
+        self.width = 1 if self._heavy else 3
+        self.allowance = min(3e11, 3e10 + 1.5e8 * size**2 + 2e6 * units.count)
+
+    def _unit_matrix(self, index: int) -> Floats:
+        self.effort.spent += self._shares.cost / 2
+        matrix: Floats = self._shares.matrices(np.array([index]))[0] / self._norms[index]
+        return matrix
+
+    def _matrices(self, indices: Indices) -> Floats:
+        size = self.gramian.rank
+        return np.array([self._matrix(index) for index in indices.tolist()]).reshape(-1, size, size)
+
+    def _balancer(self, indices: Indices) -> Balancer:
+        owners = self.units.unit_of[indices] if self.survive else None
+        return Balancer(self._matrices(indices), owners, self.effort)
+
+    def _balance(self, chosen: Chosen) -> Balance:
+        if len(chosen) == self.units.count and not self.survive:
+            return Balance(self._norms, 0.0, 1.0, 0.0, 0.0)  # all sensors as they are make W itself
+        if chosen not in self._balances:
+            indices = self.units.sensors(chosen)
+            iterations = 25 if self._heavy else 60
+            self._balances[chosen] = self._balancer(indices).balance(
+                self._start[indices], _COMPARING, iterations
+            )
+        return self._balances[chosen]
+
+    def _stand_on(self, chosen: Chosen) -> tuple[Indices, Floats]:
+        """Make this set's weights the start for its neighbours, which the search scores next."""
+        indices, weights = self.units.sensors(chosen), self._balance(chosen).weights
+        self._start[:] = 0.0
+        self._start[indices] = weights
+        return indices, weights
+
+    def _polish(self, chosen: Chosen, hopeless: float = np.inf) -> Balance:
+        """The weights with the least ε, unless it turns out on the way that ε must exceed `hopeless`."""
+        best = last = self._balance(chosen)
+        if last.floor > hopeless or last.epsilon == 0:
+            return best
+        balancer = self._balancer(self.units.sensors(chosen))
+        for squarings in _POLISHING:
+            if last.floor > hopeless:
+                break
+            last = balancer.balance(last.weights, squarings, 60 if self._heavy else 200)
+            best = min(best, last, key=lambda balance: balance.epsilon)
+        return best
+
+    def epsilon(self, chosen: Chosen) -> float:
+        return self._polish(chosen).epsilon
+
+    def saturated(self) -> Chosen:
+        """A set that meets the limit whatever it costs, or else the one that comes closest."""
+        units, chosen, norms = self.units.unlimited(), self.units.required, []
+        for chosen in self.growth(units.required, units):
+            norms.append(self._balance(chosen).norm)
+            if len(norms) > 8 and norms[-1] > (1 - 1e-4) * norms[-9]:
+                break
+        within_reach = units.count * self.gramian.rank**2 < 1e7 or (units.allowed.all() and not self.survive)
+        if self.meets(chosen) or not within_reach:
+            return chosen
+        self._stand_on(chosen)
+        return min(chosen, units.everything, key=self.epsilon)
+
+    def weights(self, chosen: Chosen) -> Floats:
+        """The entries of Π for the set's sensors."""
+        indices, balance = self.units.sensors(chosen), self._polish(chosen)
+        weights = np.sqrt(balance.weights * balance.scale / self._norms[indices])
+        return np.where(self._blind[indices], 1.0, weights)
+
+    def score(self, chosen: Chosen) -> Score:
+        return Score(0, self._balance(chosen).norm)
+
+    def meets(self, chosen: Chosen) -> bool:
+        if self.limit is None or not chosen:
+            return False
+        target = max(0.0, self.limit - 10 * self.gramian.rounding)
+        if self._balance(chosen).epsilon <= target:
+            return True
+        if chosen not in self._polished:
+            self._polished[chosen] = self._polish(chosen, hopeless=target)
+        return self._polished[chosen].epsilon <= target
+
+    def gains(self, chosen: Chosen) -> Floats:
+        indices, weights = self._stand_on(chosen)
+        slope = self._balancer(indices).slope(weights, _COMPARING)[1].sum(axis=0)
+        self.effort.spent += self._shares.cost * self.gramian.rank + len(self._norms) * (
+            4 * len(slope) ** 2 + 3e3
+        )
+        falls = -self._shares.products(slope) / self._norms
+        # Weights can make up for any weakness, but amplify noise, so of two alike the stronger wins.
+        gains = self.units.totals(np.maximum(falls - 1e-6, 0.0) * self._norms**0.05)
+        return np.where(gains > 0, gains, -1.0)
+
+    def losses(self, chosen: Chosen) -> Floats:
+        """The part of each sensor's weighted Gramian that the others cannot make up, by least squares."""
+        indices, weights = self._stand_on(chosen)
+        flat = self._matrices(indices).reshape(len(indices), self.gramian.rank**2)
+        self.effort.spent += flat.size * (len(flat) + 20) + 3 * len(flat) ** 3
+        losses = np.zeros(len(self._norms))
+        losses[indices] = weights**2 / np.linalg.inv(flat @ flat.T + 1e-6 * np.eye(len(flat))).diagonal()
+        return self.units.totals(losses)
+
+    def batch(self, chosen: Chosen, worth: Floats, addable: Mask) -> list[int]:
+        count = len(chosen) // 5 + 1 if self._heavy else len(chosen) // 24
+        if count < 2:
+            return []
+        # The steepest sensors tend to be alike, and two alike do the work of one.
+        shortlist = best_first(worth, addable, 4 * count)
+        shapes = np.array(
+            [self._matrices(self.units.sensors([unit])).sum(axis=0).ravel() for unit in shortlist]
+        )
+        shapes /= np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
+        likeness, left = shapes @ shapes.T, worth[shortlist]
+        picked: list[int] = []
+        free = np.ones(len(shortlist), dtype=bool)
+        while len(picked) < count and free.any():
+            at = best_first(left, free, 1)[0]
+            picked.append(shortlist[at])
+            left = left * (1 - likeness[at] ** 2)
+            free[at] = False
+        return picked

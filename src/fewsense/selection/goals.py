@@ -1,0 +1,146 @@
+"""Take a search to its goal under the rules, or say which rule stands in the way and what can be had."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from fewsense.errors import InputError
+from fewsense.models.checks import count_text
+from fewsense.selection.forecast import Forecast
+from fewsense.selection.min_error import ErrorSearch
+from fewsense.selection.rules import Rules
+from fewsense.selection.search import Progress, Search
+from fewsense.selection.units import Chosen, Units
+
+if TYPE_CHECKING:
+    from fewsense.selection.certified import CertifiedSearch
+
+
+def check_feasible(forecast: Forecast, units: Units, rules: Rules) -> None:
+    """Refuse at once what no search could mend."""
+    if not units.everything:
+        raise InputError("every sensor is forbidden, or in a group with a forbidden one. Allow some.")
+    if not units.within_budget(units.required):
+        needed = _needs(units, units.required)
+        grouped = ", with their groups," if len(units.sensors(units.required)) > len(rules.required) else ""
+        raise InputError(
+            f"the required sensors{grouped} alone need {needed}, which is over {_budgets(units)}. "
+            "Raise it, or require fewer."
+        )
+    if not units.required and not units.addable(()).any():
+        cheapest = min(units.everything, key=units.prices.__getitem__)
+        raise InputError(
+            f"no sensor or group fits {_budgets(units)}. The cheapest needs {_needs(units, {cheapest})}."
+        )
+    if unseen := forecast.detectability.unseen_states(units.sensors(units.everything)):
+        raise InputError(f"only forbidden sensors see {unstable_text(unseen)}. Allow one that does.")
+
+
+def unstable_text(states: list[str]) -> str:
+    listed = ", ".join(states[:8]) + (f" and {len(states) - 8} more" if len(states) > 8 else "")
+    return f"the unstable or marginal state{'s' if len(states) > 1 else ''} {listed}"
+
+
+def least_error(
+    forecast: Forecast, units: Units, rules: Rules, ratio: float | None, seed: int, progress: Progress
+) -> Chosen:
+    full = forecast.rms(forecast.full_posterior)
+    limit = None if ratio is None else ratio * full * (1 + 1e-12)
+    search = ErrorSearch(forecast, units, survive=rules.survive, limit=limit, seed=seed, progress=progress)
+    if math.isinf(search.error(units.everything)):
+        raise InputError(
+            f"--survive 1 cannot be met: {_indispensable(forecast, units)}. Add a second sensor there, "
+            "or drop --survive."
+        )
+    if limit is None:
+        chosen = units.everything if units.within_budget(units.everything) else search.best()
+        return chosen if math.isfinite(search.error(chosen)) else _bounded(search)
+
+    def attained(chosen: Chosen) -> str:
+        error = search.error(chosen)
+        return (
+            f"a ratio of {_rounded_up(error / full)}"
+            if math.isfinite(error) and full
+            else "an unbounded ratio"
+        )
+
+    wanted = f"--max-error-ratio {ratio:g}"
+    if not search.meets(units.everything):
+        raise _beyond_rules(wanted, rules, attained(units.everything))
+    return _cheapest(search, search.grown(units.required, units.unlimited()), wanted, attained)
+
+
+def _indispensable(forecast: Forecast, units: Units) -> str:
+    for unit in sorted(units.everything):
+        if unseen := forecast.detectability.unseen_states(units.sensors(units.everything - {unit})):
+            name = forecast.model.sensors[units.sensors([unit])[0]]
+            group = " and its group" if units.sizes[unit] > 1 else ""
+            return f"losing {name!r}{group} hides {unstable_text(unseen)}"
+    return "one loss leaves the error unbounded"
+
+
+def _bounded(search: ErrorSearch) -> Chosen:
+    """The budget's best set misses an unstable mode. Look for the cheapest that does not."""
+    units, forecast = search.units, search.forecast
+    unseen = forecast.detectability.unseen_states(units.sensors(search.best()))
+    seeing = ErrorSearch(forecast, units, survive=search.survive, limit=1e150)
+    chosen = seeing.cheapest(seeing.grown(units.required, units.unlimited()))
+    if units.within_budget(chosen):
+        return search.grown(chosen, units)
+    trouble = (
+        f"leaves {unstable_text(unseen)} unseen" if unseen else "loses an unstable state with one sensor"
+    )
+    raise InputError(
+        f"the best set within {_budgets(units)} {trouble}, so the error would grow without bound. "
+        f"The smallest safe set found{' for --survive 1' * search.survive} needs {_needs(units, chosen)}."
+    )
+
+
+def least_certified(search: "CertifiedSearch", rules: Rules) -> Chosen:
+    units = search.units
+    if search.limit is None:
+        return units.everything if units.within_budget(units.everything) else search.best()
+
+    def attained(chosen: Chosen) -> str:
+        return f"ε = {_rounded_up(search.epsilon(chosen))}"
+
+    wanted, chosen = f"--epsilon {search.limit:g}", search.saturated()
+    if not search.meets(chosen):
+        raise _beyond_rules(wanted, rules, attained(chosen))
+    return _cheapest(search, chosen, wanted, attained)
+
+
+def _cheapest(search: Search, enough: Chosen, wanted: str, attained: Callable[[Chosen], str]) -> Chosen:
+    units, cheapest = search.units, search.cheapest(enough)
+    if units.within_budget(cheapest):
+        return cheapest
+    affordable = search.best()
+    if search.meets(affordable):
+        return affordable
+    raise InputError(
+        f"{wanted} is out of reach within {_budgets(units)}, where the best found is {attained(affordable)}. "
+        f"Ask for that, or allow {_needs(units, cheapest)}."
+    )
+
+
+def _beyond_rules(wanted: str, rules: Rules, best: str) -> InputError:
+    causes = ["--survive 1"] * rules.survive + ["the forbidden sensors"] * bool(rules.forbidden)
+    return InputError(
+        f"{wanted} is out of reach because of {' and '.join(causes) or 'rounding'}. "
+        f"The best attainable is {best}. Ask for that, or relax the rules."
+    )
+
+
+def _rounded_up(value: float) -> str:
+    """Three decimals that can be asked for."""
+    return f"{math.ceil(value * 1000) / 1000:g}"
+
+
+def _budgets(units: Units) -> str:
+    limits = (("--budget", units.most_sensors), ("--cost-budget", units.most_cost))
+    return " and ".join(f"{flag} {limit:.10g}" for flag, limit in limits if math.isfinite(limit))
+
+
+def _needs(units: Units, chosen: Chosen | set[int]) -> str:
+    sensors = count_text(len(units.sensors(chosen)), "sensor")
+    return f"{sensors} at a cost of {units.cost(chosen):.10g}" if math.isfinite(units.most_cost) else sensors

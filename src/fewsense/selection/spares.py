@@ -1,0 +1,135 @@
+"""Stand-ins for lost sensors. Pure and deterministic, so the runtime can work them out on any thread."""
+
+import math
+from collections.abc import Collection, Iterable
+
+import numpy as np
+
+from fewsense.arrays import Floats, Indices
+from fewsense.models.model import Model
+from fewsense.selection.detectability import Detectability
+from fewsense.selection.forecast import Forecast
+from fewsense.selection.gramian import Gramian
+from fewsense.selection.min_error import ErrorSearch
+from fewsense.selection.plan import Plan
+from fewsense.selection.search import Score, best_first
+from fewsense.selection.units import Chosen, Units
+
+_SHORTLIST = 4
+_SCHATTEN = 16
+
+
+def unseen_states(model: Model, indices: Iterable[int]) -> list[str]:
+    """The unstable or marginal states whose error these sensors cannot keep bounded."""
+    return Detectability(model).unseen_states(np.fromiter(indices, dtype=np.intp))
+
+
+def choose_spares(plan: Plan, lost: Collection[int], excluded: Collection[int] = ()) -> dict[int, float]:
+    """Every unchosen sensor to listen to while `lost` are gone, with its entry of Π.
+
+    One spare joins for each loss, or fewer if the plan is whole again sooner. Up to as many again follow
+    while its ε or error limit is unmet, and any number while an unstable state is unseen. Rules always hold.
+    """
+    model, planned = plan.model, set(plan.indices.tolist())
+    gone = set(lost) | (set(excluded) - planned)
+    if not planned & gone:
+        return {}
+    units = Units(model.m, plan.rules, plan.goal.budget, gone)
+    kept = ~np.isin(plan.indices, list(gone))
+    chosen = frozenset(units.unit_of[plan.indices[kept]].tolist())
+    losses = len(np.unique(units.unit_of[plan.indices[~kept]]))
+    search = ErrorSearch(Forecast(model, plan.objective), units)
+    weighted = plan.method == "certified" or (plan.samples is not None and not plan.unweighted)
+    balance = _Rebalancing(plan, units, plan.indices[kept], plan.weights[kept]) if weighted else None
+
+    spares: dict[int, float] = {}
+    added = 0
+    while (addable := units.addable(chosen)).any():
+        now = search.score(chosen)
+        if added and not now.faults and _enough(plan, now, balance, added, losses):
+            break
+        options = best_first(search.gains(chosen) / units.prices, addable, min(_SHORTLIST, search.width))
+        if balance is not None:
+            options += best_first(balance.gains() / units.prices, addable, _SHORTLIST)
+        if (found := _best_option(search, balance, chosen, list(dict.fromkeys(options)))) is None:
+            break
+        unit, weight = found
+        chosen, added = chosen | {unit}, added + 1
+        spares |= dict.fromkeys(units.sensors([unit]).tolist(), weight)
+        if balance is not None:
+            balance.add(unit, weight)
+    return dict(sorted(spares.items()))
+
+
+def _enough(plan: Plan, now: Score, balance: "_Rebalancing | None", added: int, losses: int) -> bool:
+    error, goal = math.sqrt(max(now.value, 0.0)), plan.goal
+    if balance is None:
+        reached, planned = error, plan.predicted.chosen
+        limit = None if goal.max_error_ratio is None else goal.max_error_ratio * plan.predicted.full
+    else:
+        reached, planned, limit = balance.epsilon, plan.certificate.epsilon, goal.epsilon
+    if added < losses:
+        return reached <= planned * (1 + 1e-6)
+    return limit is None or reached <= max(limit, planned) or added >= 2 * losses
+
+
+def _best_option(
+    search: ErrorSearch, balance: "_Rebalancing | None", chosen: Chosen, options: list[int]
+) -> tuple[int, float] | None:
+    """Seeing an unstable state comes first, then the Gramian of a weighted plan, then the error."""
+    now, best, best_worth = search.score(chosen), None, (0.0, 0.0, 0.0)
+    for unit in options:
+        then = search.score(chosen | {unit})
+        weight, closer = (1.0, 0.0) if balance is None else balance.fit(unit)
+        lower = 1 - then.value / now.value if 0 < now.value < np.inf else 0.0
+        price = search.units.prices[unit]
+        worth = (now.faults - then.faults, round(closer, 4) / price, round(lower, 9) / price)
+        if worth > best_worth:
+            best, best_worth = (unit, weight), worth
+    return best
+
+
+class _Rebalancing:
+    """The whitened Gramian of a weighted plan, as spares join it. The survivors keep their weights."""
+
+    def __init__(self, plan: Plan, units: Units, indices: Indices, weights: Floats) -> None:
+        gramian = Gramian(plan.model, plan.certificate.horizon, whitened=plan.certificate.whitened)
+        root = gramian.root(indices, weights)
+        self._shares, self._units = gramian.shares, units
+        self._gap = root.T @ root - np.eye(gramian.rank)
+
+    @property
+    def epsilon(self) -> float:
+        return float(np.linalg.norm(self._gap, 2))
+
+    def gains(self) -> Floats:
+        slope = np.linalg.matrix_power(self._gap / (self.epsilon or 1.0), _SCHATTEN - 1)
+        return self._units.totals(-self._shares.products(slope) / np.maximum(self._shares.traces, 1e-20))
+
+    def _matrix(self, unit: int) -> Floats:
+        matrix: Floats = self._shares.matrices(self._units.sensors([unit])).sum(axis=0)
+        return matrix
+
+    def fit(self, unit: int) -> tuple[float, float]:
+        """The unit's best weight, and the share by which that brings G closer to W."""
+        matrix = self._matrix(unit)
+        size = float(np.linalg.norm(matrix, 2))
+        if size < 1e-20:
+            return 1.0, 0.0
+        # The norm is convex in the squared weight, so bisect on the sign of its slope.
+        low, high = 0.0, (1 + self.epsilon) / size
+        for _ in range(12):
+            middle = (low + high) / 2
+            gap = self._gap + middle * matrix
+            rising = (
+                np.vdot(np.linalg.matrix_power(gap / (np.linalg.norm(gap) or 1.0), _SCHATTEN - 1), matrix) > 0
+            )
+            low, high = (low, middle) if rising else (middle, high)
+        before, after = (
+            np.linalg.norm(np.linalg.eigvalsh(gap), _SCHATTEN)
+            for gap in (self._gap, self._gap + high * matrix)
+        )
+        return high**0.5, max(0.0, float(1 - after / before)) if before else 0.0
+
+    def add(self, unit: int, weight: float) -> None:
+        self._gap = self._gap + weight**2 * self._matrix(unit)
