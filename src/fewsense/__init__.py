@@ -26,6 +26,9 @@ _HOMES = {
     "Estimate": "estimators.base",
     "KalmanFilter": "estimators.kalman",
     "LeastSquares": "estimators.least_squares",
+    "Runtime": "monitoring.runtime",
+    "ShadowRuntime": "monitoring.runtime",
+    "Observer": "runtime.observer",
 }
 __all__ = list(_HOMES)
 

@@ -38,7 +38,9 @@ class _Steady:
 
 
 class KalmanFilter(Estimator):
-    """x ← A x + B u, P ← A P Aᵀ + Q; then x ← x + K (y − ŷ), P ← (I − K C) P, with K = P Cᵀ (C P Cᵀ + R)⁻¹."""
+    """Predict: x ← A x + B u,      P ← A P Aᵀ + Q.
+    Update:  x ← x + K (y − ŷ),  P ← (I − K C) P,  with K = P Cᵀ (C P Cᵀ + R)⁻¹.
+    """
 
     def __init__(self, model: Model) -> None:
         super().__init__(model)
@@ -71,7 +73,7 @@ class KalmanFilter(Estimator):
         present = memory.present
         if not present.count:
             return Estimate(prior.x, Spread(prior.spread.P))
-        if type(memory) is _Settling:
+        if isinstance(memory, _Settling):
             memory = self._settle(memory, prior.spread.P)
         elif prior.spread is not memory.prior:
             memory = _Settling(present)

@@ -109,5 +109,4 @@ def _split(unseen: Floats, C: Floats) -> tuple[Floats, Floats]:
 
 def _triangular(*roots: Floats) -> Floats:
     """A square factor of the sum of the covariances that `roots` are factors of."""
-    triangle: Floats = np.linalg.qr(np.hstack(roots).T, mode="r")
-    return triangle.T
+    return np.asarray(np.linalg.qr(np.hstack(roots).T, mode="r")).T

@@ -26,7 +26,7 @@ class Sensors:
         self.model = model
         self.precision = 1 / np.sqrt(model.variances)
         self.H = model.C * self.precision[:, None]
-        self.information = np.asfortranarray(self.H.T @ self.H)
+        self.information: Floats = np.asfortranarray(self.H.T @ self.H)
         self.strength = self.information.diagonal().copy()
 
 
@@ -41,8 +41,7 @@ class Present:
 
     @cached_property
     def _noise_root(self) -> Floats:
-        root: Floats = np.linalg.cholesky(self.sensors.model.noise[np.ix_(self.mask, self.mask)])
-        return root
+        return np.asarray(np.linalg.cholesky(self.sensors.model.noise[np.ix_(self.mask, self.mask)]), float)
 
     def whiten(self, rows: Floats, *, transposed: bool = False) -> Floats:
         """R^(−1/2), or its transpose, applied to one row per sensor present."""
@@ -62,7 +61,8 @@ class Present:
     @cached_property
     def information(self) -> Floats:
         """HᵀH: a downdate of the stored one when few are missing."""
-        sensors, information = self.sensors, self.sensors.information
+        sensors = self.sensors
+        information: Floats = sensors.information
         if sensors.model.correlated or 2 * self.count < len(self.mask):
             information = blas.dgemm(1.0, self.H.T, self.H.T, trans_b=1)
         elif not self.complete:
@@ -135,7 +135,7 @@ def orthogonal_form(P: Floats, present: Present) -> tuple[Floats, Floats]:
 
 
 def solve_stacked(basis: Floats, rows: Floats, readings: int) -> tuple[Floats, Floats]:
-    """For e = basis a, with a fitted to `rows` by least squares: e's factor, and its gain on the first rows."""
+    """For e = basis a, with a fitted to `rows`: e's factor, and its gain on the first `readings` rows."""
     # With sorted rows and pivoted columns, QR stays accurate whatever the rows' scales.
     order = np.argsort(-np.abs(rows).max(axis=1), kind="stable")
     Q, triangle, pivots = qr(rows[order], mode="economic", pivoting=True, check_finite=False)

@@ -1,0 +1,90 @@
+"""`fewsense run`"""
+
+import asyncio
+import logging
+from enum import StrEnum
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from fewsense.cli import serving
+from fewsense.cli.console import JsonFlag, print_json
+from fewsense.cli.serving import option
+from fewsense.errors import InputError
+
+if TYPE_CHECKING:
+    from fewsense.monitoring.runtime import Runtime
+
+Source = Annotated[Path, typer.Argument(metavar="PLAN|CONFIG.toml", help="A plan, or a configuration.")]
+
+
+class ShadowMode(StrEnum):
+    audit = "audit"
+    always = "always"
+    off = "off"
+
+
+def run(
+    source: Source,
+    broker: serving.BrokerFlag = None,
+    name: serving.NameFlag = None,
+    estimator: serving.EstimatorFlag = None,
+    forgetting: Annotated[float | None, option("Least squares: weight kept per step.", 1, "X")] = None,
+    shadow: Annotated[ShadowMode | None, option("When to check against all sensors.", "audit")] = None,
+    clock: serving.ClockFlag = None,
+    max_wait: serving.MaxWaitFlag = None,
+    lateness: Annotated[int | None, option("Fuse readings up to this many steps late.", 10, "N")] = None,
+    gate: Annotated[
+        float | None, option("Reject readings this many deviations off; 0: never.", 10, "X")
+    ] = None,
+    failover: Annotated[bool | None, option("Let spares stand in for lost sensors.", "failover")] = None,
+    virtual: Annotated[
+        list[str] | None, option("Publish this sensor's estimate, or all.", None, "SENSOR")
+    ] = None,
+    encoding: serving.EncodingFlag = None,
+    state: Annotated[Path | None, option("Keep a checkpoint here, and resume from it.", None, "DIR")] = None,
+    http: serving.HttpFlag = None,
+    json: JsonFlag = False,
+) -> None:
+    """Estimate live over MQTT from the plan's sensors. SIGHUP loads the plan again."""
+    serving.prepare()
+    from fewsense.monitoring.runtime import Runtime
+
+    flags = serving.plain(
+        broker=broker, name=name, estimator=estimator, forgetting=forgetting, shadow=shadow, clock=clock,
+        max_wait=max_wait, lateness=lateness, gate=gate, failover=failover, encoding=encoding, state=state,
+        http=http, virtual="all" if virtual == ["all"] else virtual or None,
+    )  # fmt: skip
+    runtime = Runtime(source, **flags)
+    plan, settings = runtime.plan, runtime.settings
+    logging.getLogger("fewsense").info(
+        "Estimating %d states from %d of %d sensors every %g s; estimates go to %s.",
+        plan.model.n, len(plan.names), plan.model.m, plan.model.dt, runtime.topics.estimate,
+    )  # fmt: skip
+    reloads: list[asyncio.Task[None]] = []
+
+    def reload() -> None:
+        reloads[:] = [asyncio.create_task(_reload(runtime, source, flags))]
+
+    serving.serve(runtime.run(), runtime.stop, reload)
+    summary = runtime.summary()
+    if json:
+        print_json(summary)
+    else:
+        dropped = ", ".join(f"{count:,} {reason}" for reason, count in summary["dropped"].items())
+        print(
+            f"{settings.name}: {summary['steps']:,} steps from {summary['received']:,} readings; "
+            f"{summary['fused']:,} fused, dropped: {dropped or 'none'}."
+        )
+
+
+async def _reload(runtime: "Runtime", source: Path, flags: dict[str, Any]) -> None:
+    from fewsense.runtime.config import load_deployment
+    from fewsense.runtime.events import Event
+
+    try:
+        plan, _ = await asyncio.to_thread(load_deployment, source, **flags)
+        runtime.switch_plan(plan)
+    except InputError as error:
+        runtime.emit(Event("plan", f"Keeping the present plan: {error}"))

@@ -1,0 +1,81 @@
+"""What the long-running commands share: the event loop, signals, the log, and the broker's flags."""
+
+import asyncio
+import logging
+import os
+import signal
+from collections.abc import Callable, Coroutine
+from enum import StrEnum
+from typing import Annotated, Any
+
+import typer
+
+
+class Clock(StrEnum):
+    wall = "wall"
+    data = "data"
+
+
+class Encoding(StrEnum):
+    json = "json"
+    msgpack = "msgpack"
+
+
+class Estimator(StrEnum):
+    kalman = "kalman"
+    rls = "rls"
+
+
+def option(text: str, default: object = None, metavar: str | None = None) -> Any:
+    """A flag that is None unless given, so that a configuration file can set it."""
+    return typer.Option(help=text, metavar=metavar, show_default=False if default is None else str(default))
+
+
+BrokerFlag = Annotated[
+    str | None, option("mqtt://, mqtts://, ws:// or wss://.", "mqtt://127.0.0.1:1883", "URL")
+]
+NameFlag = Annotated[str | None, option("The deployment's topics are fewsense/NAME/….", "main", "TEXT")]
+ClockFlag = Annotated[Clock | None, option("Follow the gateway's clock, or the readings' stamps.", "wall")]
+EncodingFlag = Annotated[Encoding | None, option("The encoding of what is published.", "json")]
+EstimatorFlag = Annotated[Estimator | None, option("Kalman filter, or recursive least squares.", "kalman")]
+MaxWaitFlag = Annotated[float | None, option("Seconds to wait for a step's missing readings.", None, "S")]
+HttpFlag = Annotated[str | None, option("Serve the dashboard, /metrics and /healthz.", None, "HOST:PORT")]
+
+
+def plain(**flags: Any) -> dict[str, Any]:
+    """The flags that were given, as configuration values."""
+    return {key: v.value if isinstance(v, StrEnum) else v for key, v in flags.items() if v is not None}
+
+
+def prepare(level: int = logging.INFO) -> None:
+    """Call before numpy is imported, so that BLAS starts no threads at all."""
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    logging.basicConfig(format="%(asctime)s %(levelname)-7s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
+    logging.getLogger("fewsense").setLevel(level)
+
+
+def serve(
+    work: Coroutine[Any, Any, None],
+    stop: Callable[[], None] | None = None,
+    reload: Callable[[], None] | None = None,
+) -> None:
+    """Run `work` to its end. SIGINT and SIGTERM call `stop`, or else cancel it; SIGHUP calls `reload`."""
+
+    async def main() -> None:
+        loop, task = asyncio.get_running_loop(), asyncio.create_task(work)
+        handlers: dict[str, Callable[[], object] | None] = {"SIGHUP": reload}
+        handlers |= dict.fromkeys(("SIGINT", "SIGTERM"), stop or task.cancel)
+        for name, handler in handlers.items():
+            if handler and hasattr(signal, name):
+                try:
+                    loop.add_signal_handler(getattr(signal, name), handler)
+                except NotImplementedError:  # Windows
+                    signal.signal(
+                        getattr(signal, name), lambda *_, call=handler: loop.call_soon_threadsafe(call)
+                    )
+        await asyncio.wait([task])
+        if not task.cancelled():
+            task.result()
+
+    with asyncio.Runner(loop_factory=asyncio.SelectorEventLoop) as runner:
+        runner.run(main())

@@ -1,0 +1,137 @@
+"""The filter's state on disk. A file that cannot be trusted is renamed, never used and never deleted."""
+
+import hashlib
+import itertools
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import orjson
+
+from fewsense.arrays import Floats
+from fewsense.errors import blaming
+from fewsense.estimators.base import Estimate, Spread
+from fewsense.estimators.least_squares import Fit
+from fewsense.models.model import Model
+from fewsense.runtime.events import Belief, Event
+from fewsense.runtime.gate import GateMemory
+from fewsense.storage import atomic_write
+
+FORMAT = 1
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    next_step: int
+    belief: Belief
+    offset: int
+
+
+class _Untrusted(Exception):
+    pass
+
+
+class CheckpointFile:
+    def __init__(self, folder: Path, name: str, model: Model, clock: str) -> None:
+        with blaming(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        self.path = folder / f"{name}.checkpoint.json"
+        self._model, self._clock = model, clock
+        self.failing = self._blocked = False
+        self._in_turn = threading.Lock()  # a save cut short by the stop must not land after the last one
+
+    def load(self) -> tuple[Checkpoint | None, Event | None]:
+        for scratch in self.path.parent.iterdir():  # what a kill in mid-write leaves behind
+            if scratch.name.startswith(f".{self.path.name}.") and scratch.suffix == ".tmp":
+                scratch.unlink(missing_ok=True)
+        try:
+            checkpoint = self._decode(self.path.read_bytes())
+        except FileNotFoundError:
+            return None, None
+        except _Untrusted as problem:
+            return None, self._set_aside(str(problem))
+        except (OSError, ValueError, KeyError, TypeError):
+            return None, self._set_aside("is damaged")
+        message = f"Resuming from the checkpoint after step {checkpoint.next_step - 1}."
+        return checkpoint, Event("checkpoint", message, warning=False)
+
+    def save(self, checkpoint: Checkpoint) -> Event | None:
+        """Never raises for a full or broken disk; reports the first failure and the recovery."""
+        if self._blocked:
+            return None
+        was_failing = self.failing
+        try:
+            with self._in_turn, atomic_write(self.path) as file:
+                file.write(self._encode(checkpoint))
+        except OSError as error:
+            self.failing = True
+            message = (
+                f"Cannot write the checkpoint {self.path}: {error.strerror}. Estimation goes on without it."
+            )
+            return None if was_failing else Event("checkpoint", message)
+        self.failing = False
+        return (
+            Event("checkpoint", "Checkpoints are being written again.", warning=False)
+            if was_failing
+            else None
+        )
+
+    def _set_aside(self, why: str) -> Event:
+        names = (self.path.with_name(f"{self.path.name}.set-aside-{n}") for n in itertools.count(1))
+        try:
+            fate = f"It is kept as {self.path.rename(next(n for n in names if not n.exists())).name}"
+        except OSError as error:
+            self._blocked = True
+            fate = f"It cannot be moved ({error.strerror}), so no new one will be written"
+        return Event("checkpoint", f"The checkpoint {self.path} {why}. {fate}; starting from the prior.")
+
+    def _encode(self, checkpoint: Checkpoint) -> bytes:
+        belief = checkpoint.belief
+        fit = belief.estimate.spread.memory
+        state: dict[str, Any] = {
+            "model": self._model.fingerprint,
+            "clock": self._clock,
+            "next_step": checkpoint.next_step,
+            "offset": checkpoint.offset,
+            "predicted": belief.predicted,
+            "x": belief.estimate.x.tolist(),
+            "P": belief.estimate.spread.P.tolist(),
+            "u": None if belief.u is None else belief.u.tolist(),
+            "restlessness": belief.gate.restlessness,
+            "fit": None,
+        }
+        if isinstance(fit, Fit):
+            state["fit"] = [fit.known.tolist(), fit.unseen.tolist(), fit.power.tolist(), fit.ceiling]
+        body = orjson.dumps(state)
+        return b'{"format":%d,"sha256":"%s","state":%s}\n' % (FORMAT, _digest(body).encode(), body)
+
+    def _decode(self, raw: bytes) -> Checkpoint:
+        document = orjson.loads(raw)
+        if document["format"] != FORMAT:
+            raise _Untrusted(f"has format {document['format']!r}, which this fewsense does not know")
+        # The sum is over the bytes as written, since another JSON library may print numbers differently.
+        if document["sha256"] != _digest(raw.partition(b'"state":')[2].rstrip()[:-1]):
+            raise _Untrusted("is damaged")
+        state = document["state"]
+        if state["model"] != self._model.fingerprint:
+            raise _Untrusted("belongs to another model")
+        if state["clock"] != self._clock:
+            raise _Untrusted(f"was written under the {state['clock']} clock")
+        fit = None
+        if state["fit"]:
+            known, unseen, power, ceiling = state["fit"]
+            fit = Fit(_floats(known), _floats(unseen), _floats(power), ceiling)
+        estimate = Estimate(_floats(state["x"]), Spread(_floats(state["P"]), memory=fit))
+        u = None if state["u"] is None else _floats(state["u"])
+        belief = Belief(estimate, state["predicted"], u, GateMemory(state["restlessness"]))
+        return Checkpoint(state["next_step"], belief, state["offset"])
+
+
+def _digest(body: bytes) -> str:
+    return hashlib.sha256(body).hexdigest()
+
+
+def _floats(values: Any) -> Floats:
+    return np.array(values, dtype=float)

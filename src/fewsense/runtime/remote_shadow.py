@@ -1,0 +1,107 @@
+"""A shadow in its own process, anywhere that reaches the broker. It follows the main filter's topics.
+
+Estimates carry deviations but not P. The correlations come from running the main filter's covariance
+recursion here, for the sensors that its status lists.
+"""
+
+import contextlib
+import math
+from collections.abc import Coroutine, Iterable, Sequence
+from typing import Any, get_args
+
+import numpy as np
+
+from fewsense.estimators.base import Estimate, Spread
+from fewsense.runtime.events import Belief, Event, Status, Step
+from fewsense.runtime.host import Host
+from fewsense.runtime.observer import Observer, Traffic, Vitals
+from fewsense.runtime.payloads import Unusable, unpack
+from fewsense.runtime.pump import Pump
+from fewsense.runtime.roster import Roster, weights_of
+from fewsense.runtime.settings import Settings
+from fewsense.runtime.topics import Topics
+from fewsense.selection.plan import Plan
+
+_WARM_UP_STEPS = 100
+
+
+class RemoteShadow(Host):
+    def __init__(self, plan: Plan, settings: Settings, observers: Iterable[Observer] = ()) -> None:
+        if settings.shadow == "off":  # the main runtime's own setting, when the two share a file
+            settings = settings.replace(shadow="audit")
+        client_id = f"{settings.mqtt.client_id or f'fewsense-{settings.name}'}-remote"
+        settings = settings.replace(mqtt=settings.mqtt.model_copy(update={"client_id": client_id}))
+        super().__init__(plan, settings, observers, "watch", Topics(settings.name).shadow_status)
+        self._listening: list[int] = []
+        self._lost: list[int] = []
+        self._twin: Estimate | None = None
+        self._last: Step | None = None
+        self._mismatches = 0
+        self._follow(plan.indices.tolist(), [])
+        self.link.want([self.topics.estimate, self.topics.status])
+
+    def _work(self) -> Sequence[Coroutine[Any, Any, None]]:
+        return [Pump(self.link, self._deliver, lambda now: math.inf).run()]
+
+    def _deliver(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
+        model = self.plan.model
+        with contextlib.suppress(Unusable, KeyError, TypeError, ValueError, OverflowError, IndexError):
+            message = unpack(payload, model.n)
+            if topic == self.topics.estimate and not retained:
+                self._estimate(message, now)
+            elif topic == self.topics.status and message["state"] == "online":
+                sensors, lost = message["sensors"], message.get("lost", [])
+                self._follow([model.sensor_index[n] for n in sensors], [model.sensor_index[n] for n in lost])
+            return
+        self._mismatches += 1
+        if self._mismatches == 1:
+            self.emit(
+                Event("settings", f"A message on {topic!r} does not fit this plan. Use the runtime's plan.")
+            )
+
+    def _follow(self, listening: list[int], lost: list[int]) -> None:
+        if (listening, lost) == (self._listening, self._lost):
+            return
+        weights = weights_of(self.plan)
+        self._roster = Roster(self.plan.model, {s: weights.get(s, 1.0) for s in listening}, self.settings)
+        self._listening, self._lost = listening, lost
+        self._pattern = np.where(np.isin(self._roster.indices, lost), np.nan, self._roster.model.offset)
+        for _ in range(_WARM_UP_STEPS if self._twin is None else 0):
+            self._step_twin()
+        assert self.shadow is not None
+        self.shadow.follow(listening)
+
+    def _step_twin(self) -> Spread:
+        estimator = self._roster.estimator
+        prior = estimator.initial() if self._twin is None else estimator.predict(self._twin)
+        self._twin = estimator.update(prior, self._pattern)
+        return self._twin.spread
+
+    def _estimate(self, message: dict[str, Any], now: float) -> None:
+        x, std = np.array([message["x"], message["std"]], dtype=float)
+        number, status, last = int(message["step"]), message["status"], self._last
+        if (
+            x.shape != (self.plan.model.n,)
+            or not np.isfinite([x, std]).all()
+            or status not in get_args(Status)
+        ):
+            raise ValueError
+        twin = self._step_twin()
+        scale = np.divide(std, twin.std, out=np.zeros_like(std), where=twin.std > 0)
+        estimate = Estimate(x, Spread(twin.P * np.outer(scale, scale)), int(message["used"]))
+        unknown = np.full(len(self._roster.members), np.nan)
+        self._last = Step(
+            number, float(message["t"]), estimate, status, self._roster.indices, unknown, unknown,
+            np.zeros(len(unknown), dtype=bool), None, Belief(last.estimate if last else estimate), now,
+        )  # fmt: skip
+        # An audit starts from the estimate before its first step, so that one must have been heard.
+        if last is not None and last.step == number - 1:
+            self._pass_on(self._last, 0.0)
+
+    def _own_vitals(self) -> Vitals:
+        spares = sorted(set(self._listening) - set(self.plan.indices.tolist()))
+        lost = dict.fromkeys(self._lost, "silent")
+        return Vitals(self.online.is_set(), self._listening, spares, lost, traffic=Traffic())
+
+    def _status_fields(self) -> dict[str, Any]:
+        return {"mode": self.settings.shadow}

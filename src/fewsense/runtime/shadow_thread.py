@@ -1,0 +1,151 @@
+"""The shadow on a thread, loop and connection of its own, so that the main estimate never waits for it."""
+
+import asyncio
+import contextlib
+import threading
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from fewsense.runtime.events import Event, Step
+from fewsense.runtime.ledger import Reason
+from fewsense.runtime.link import Link
+from fewsense.runtime.observer import Observer
+from fewsense.runtime.payloads import PACKERS, Unusable, unpack
+from fewsense.runtime.pump import Pump
+from fewsense.runtime.routes import Routes
+from fewsense.runtime.shadow import Shadow
+from fewsense.runtime.topics import Topics
+
+_GOODBYE_SECONDS = 2.0
+# Calls waiting for the main loop, beyond which the observers miss some.
+_MOST_POSTED = 2000
+
+
+class ShadowThread:
+    """Observers and `on_event` are called on the loop that awaits `run`, except for `Observer.study`."""
+
+    def __init__(
+        self, routes: Routes, observers: Sequence[Observer], on_event: Callable[[Event], None]
+    ) -> None:
+        self.shadow = Shadow(routes)
+        self.link = Link(routes.settings, "shadow")
+        self.truth_messages = self.truth_bytes = 0
+        self.settled = asyncio.Event()
+        """Set once it is subscribed, or has failed to be."""
+        self._routes, self._observers, self._on_event = routes, observers, on_event
+        self._topics, self._pack = Topics(routes.settings.name), PACKERS[routes.settings.encoding]
+        self._main_names: frozenset[str] = frozenset()
+        self._subscribed_for: bool | None = None
+        self._wake: Callable[[], object] | None = None
+        self._waking = False
+        self._posted = self._handled = 0
+
+    def follow(self, sensors: Sequence[int]) -> None:
+        """Note which sensors the main filter listens to."""
+        routes = self._routes
+        topics = [routes.sensor_topics[sensor] for sensor in sensors]
+        self.shadow.main_topics = frozenset([*topics, *routes.input_topics.values()])
+        self._main_names = frozenset(routes.model.sensors[sensor] for sensor in sensors)
+
+    def offer(self, step: Step) -> None:
+        if self.shadow.offer(step) and self._wake and not self._waking:
+            self._waking = True
+            with contextlib.suppress(RuntimeError):  # its loop has ended
+                self._wake()
+
+    async def run(self) -> None:
+        self._home = asyncio.get_running_loop()
+        loop, stop = asyncio.SelectorEventLoop(), asyncio.Event()
+        thread = threading.Thread(target=self._thread, args=(loop, stop), name="shadow", daemon=True)
+        thread.start()
+        try:
+            await asyncio.Future()
+        finally:
+            with contextlib.suppress(RuntimeError):
+                loop.call_soon_threadsafe(stop.set)
+            await asyncio.to_thread(thread.join, _GOODBYE_SECONDS)
+
+    def _thread(self, loop: asyncio.AbstractEventLoop, stop: asyncio.Event) -> None:
+        try:
+            with asyncio.Runner(loop_factory=lambda: loop) as runner:
+                runner.run(self._serve(stop))
+        except Exception as error:
+            self._wake = None
+            self._report(Event("shadow", f"The shadow has stopped: {error!r}. The main estimate goes on."))
+
+    async def _serve(self, stop: asyncio.Event) -> None:
+        link, loop = self.link, asyncio.get_running_loop()
+        pump = Pump(link, self._deliver, self._work)
+        link.on_change, link.on_event = self._link_changed, self._link_event
+        link.inbox.on_shed = lambda topic: self.shadow.router.refuse(topic, Reason.SHED)
+
+        def woken() -> None:
+            self._waking = False
+            pump.turn()
+
+        self._wake = lambda: loop.call_soon_threadsafe(woken)
+        async with asyncio.TaskGroup() as group:
+            tasks = [group.create_task(pump.run(), name="pump"), group.create_task(link.run(), name="link")]
+            await stop.wait()
+            pump.turn()
+            with contextlib.suppress(TimeoutError):
+                await asyncio.wait_for(link.drain(), _GOODBYE_SECONDS / 4)
+            for task in tasks:
+                task.cancel()
+
+    def _link_changed(self) -> None:
+        if self.link.ready or not self.link.connected:
+            self.shadow.set_subscribed(self.link.ready)
+            self._post(self.settled.set)
+
+    def _link_event(self, event: Event) -> None:
+        if event.warning:
+            self._report(event)
+
+    def _report(self, event: Event) -> None:
+        self._post(self.settled.set)
+        self._post(
+            self._on_event,
+            Event(f"shadow_{event.kind}", f"Shadow: {event.message}", event.sensor, event.warning),
+        )
+
+    def _deliver(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
+        if topic != self._topics.truth:
+            return self.shadow.deliver(topic, payload, retained, now)
+        self.truth_messages += 1
+        self.truth_bytes += len(topic) + len(payload) + 4
+        model = self._routes.model
+        with contextlib.suppress(Unusable, KeyError, TypeError, ValueError, OverflowError, IndexError):
+            message = unpack(payload, model.n)
+            step, x = round(message["t"] / model.dt), np.array(message["x"], dtype=float)
+            if x.shape == (model.n,) and np.abs(x).max() < 1e100 and not retained:
+                for observer in self._observers:
+                    self._post(observer.on_truth, step * model.dt, x)
+        return None
+
+    def _work(self, now: float) -> float:
+        shadow = self.shadow
+        for pair in shadow.advance(now):
+            self.link.publish(self._topics.shadow, self._pack(pair.message()))
+            for observer in self._observers:
+                self._post(observer.on_shadow, observer.study(pair))
+        for event in shadow.engine.take_events():
+            # The main filter already speaks of its own sensors, and of time.
+            if event.sensor is not None and event.sensor not in self._main_names:
+                self._report(event)
+        if shadow.wants_readings != self._subscribed_for:
+            self._subscribed_for = shadow.wants_readings
+            self.link.want([self._topics.truth, *(shadow.router.channels if shadow.wants_readings else ())])
+        return shadow.deadline
+
+    def _post(self, call: Callable[..., None], *arguments: Any) -> None:
+        def handle() -> None:
+            self._handled += 1
+            call(*arguments)
+
+        if self._posted - self._handled < _MOST_POSTED:
+            self._posted += 1
+            with contextlib.suppress(RuntimeError):  # the main loop has ended
+                self._home.call_soon_threadsafe(handle)

@@ -1,0 +1,119 @@
+"""Drive a connected paho client's socket in batches.
+
+Left to aiomqtt, paho makes three system calls and one pass of the event loop per message, and a publish
+takes three passes more. Here one read serves every message that has arrived, and a publish is written at
+once. This is the only file that leans on paho's private names; pyproject.toml bounds its version.
+"""
+
+import asyncio
+import contextlib
+import socket
+from collections.abc import Callable
+from io import BytesIO
+from typing import Any
+
+from paho.mqtt.client import Client, MQTTMessageInfo
+from paho.mqtt.enums import MQTTErrorCode
+
+from fewsense.runtime.mailbox import Mailbox
+
+_READ_BYTES = 65536
+_PACKETS_PER_PASS = 2000
+
+
+class Wire:
+    def __init__(self, paho: Client, outbox: Mailbox[int], on_read: Callable[[], None]) -> None:
+        self._paho, self._outbox, self._on_read = paho, outbox, on_read
+        self._loop = asyncio.get_running_loop()
+        self.broken: asyncio.Future[Exception] = self._loop.create_future()
+        self._buffer, self._unread = BytesIO(), 0
+        self._flushing = self._awaiting_room = False
+        self._last_sent: MQTTMessageInfo | None = None
+
+        connection: Any = paho.socket()
+        if connection is None:
+            raise ConnectionResetError("closed by the broker")
+        self._descriptor = connection.fileno()
+        self._pending: Callable[[], int] = getattr(connection, "pending", int)
+        # Without this, Nagle's algorithm adds 40 ms. aiomqtt's own option skips WebSockets.
+        getattr(connection, "_socket", connection).setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._receive = paho._sock_recv
+        paho._sock_recv = self._receive_buffered  # type: ignore[method-assign]
+        paho.disable_logger()
+        paho.on_socket_register_write = lambda *_: self._flush_soon()
+        paho.on_socket_unregister_write = lambda *_: self._await_room(False)
+        self._loop.add_reader(self._descriptor, self._read)
+
+    @property
+    def idle(self) -> bool:
+        """Whether everything published has been written, and acknowledged if its QoS asks for that."""
+        sent = self._last_sent is None or self._last_sent.rc > 0 or self._last_sent.is_published()
+        return sent and not self._outbox.messages and not self._paho.want_write()
+
+    def flush(self) -> None:
+        paho, outbox = self._paho, self._outbox
+        if paho.socket() is None:
+            return
+        self._flushing = True
+        try:
+            if paho.want_write():
+                paho.loop_write()
+            # paho's own queue has no bound, so it gets the next message only when it has written the last.
+            while outbox.messages and not paho.want_write():
+                topic, payload, retain, qos = outbox.messages[0]
+                info = paho.publish(topic, payload, qos, retain)
+                if info.rc != MQTTErrorCode.MQTT_ERR_SUCCESS:
+                    break
+                outbox.take()
+                self._last_sent = info
+                paho.loop_write()
+            self._await_room(paho.socket() is not None and paho.want_write())
+        except Exception as error:
+            self._break(error)
+        finally:
+            self._flushing = False
+
+    def _flush_soon(self) -> None:
+        if not self._flushing:
+            self._loop.call_soon(self.flush)
+
+    def _await_room(self, wanted: bool) -> None:
+        if wanted != self._awaiting_room:
+            self._awaiting_room = wanted
+            if wanted:
+                self._loop.add_writer(self._descriptor, self.flush)
+            else:
+                self._loop.remove_writer(self._descriptor)
+
+    def _receive_buffered(self, bufsize: int) -> bytes:
+        if not self._unread:
+            data = self._receive(_READ_BYTES)
+            self._buffer, self._unread = BytesIO(data), len(data)
+        data = self._buffer.read(bufsize)
+        self._unread -= len(data)
+        return data
+
+    def _read(self) -> None:
+        paho = self._paho
+        try:
+            for _ in range(_PACKETS_PER_PASS):
+                if paho.loop_read() or not (self._unread or self._pending()):
+                    break
+            else:
+                self._loop.call_soon(self._read)
+        except Exception as error:
+            self._break(error)
+        self._on_read()
+        if self._outbox.messages:
+            self.flush()
+
+    def _break(self, error: Exception) -> None:
+        close(self._paho)
+        if not self.broken.done():
+            self.broken.set_result(error)
+
+
+def close(paho: Client) -> None:
+    """Close the socket, which aiomqtt leaves open after a failed or cancelled attempt."""
+    with contextlib.suppress(OSError):
+        paho._sock_close()

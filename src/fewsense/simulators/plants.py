@@ -1,0 +1,53 @@
+"""Plants to simulate."""
+
+from itertools import product
+
+import numpy as np
+
+from fewsense.arrays import Floats, square_root
+from fewsense.errors import FewsenseError
+from fewsense.models.model import Model
+
+
+class Plant:
+    """A model's true state, starting from a draw of its prior, and what its sensors read."""
+
+    def __init__(self, model: Model, rng: np.random.Generator) -> None:
+        self.model, self._rng = model, rng
+        self._process = square_root(model.Q)
+        self._noise = np.linalg.cholesky(model.noise) if model.correlated else np.sqrt(model.noise)
+        self.x: Floats = model.x0 + square_root(model.P0) @ rng.standard_normal(model.n)
+
+    def read(self, u: Floats) -> Floats:
+        model, draw = self.model, self._rng.standard_normal(self.model.m)
+        noise = self._noise @ draw if model.correlated else self._noise * draw
+        return model.C @ self.x + model.D @ u + model.offset + noise
+
+    def step(self, u: Floats) -> None:
+        model = self.model
+        self.x = model.A @ self.x + model.B @ u + self._process @ self._rng.standard_normal(model.n)
+        if np.abs(self.x).max() > 1e90:
+            raise FewsenseError(
+                "The simulated plant is unstable and its state has overflowed. Use fewer --steps."
+            )
+
+
+def heated_plate(side: int = 20, modes: int = 20, dt: float = 0.1) -> Model:
+    """A square plate near 20 °C, heated at random, with side × side thermometers named r0c0, r0c1, …
+
+    The states are the slowest modes cos(πix) cos(πjy) of the heat equation with insulated edges.
+    """
+    orders = np.array(sorted(product(range(modes), repeat=2), key=lambda ij: ij[0] ** 2 + ij[1] ** 2)[:modes])
+    centres = (np.arange(side) + 0.5) / side
+    down, across = (np.cos(np.pi * np.outer(centres, order)) for order in orders.T)
+    rates = (orders**2).sum(axis=1) + 0.5
+    return Model(
+        A=np.diag(np.exp(-0.01 * rates)),
+        C=(down[:, None, :] * across[None, :, :]).reshape(side * side, modes),
+        Q=0.02 / (1 + rates),
+        R=0.1**2,
+        dt=dt,
+        offset=20.0,
+        sensors=[f"r{row}c{column}" for row, column in product(range(side), repeat=2)],
+        states=[f"mode{i}_{j}" for i, j in orders],
+    )

@@ -1,0 +1,111 @@
+"""Play a site's sensors over MQTT: in real time, faster, or in lock step with a runtime."""
+
+import asyncio
+import contextlib
+import math
+import secrets
+import time
+from collections.abc import Callable
+
+from fewsense.errors import FewsenseError
+from fewsense.runtime.journal import Journal
+from fewsense.runtime.link import Link
+from fewsense.runtime.payloads import PACKERS, Unusable, unpack
+from fewsense.runtime.topics import Topics
+from fewsense.simulators.site import Moment, Site
+
+_ANSWER_SECONDS = 3.0
+_MOST_UNANSWERED = 5
+_BATCH = 500
+
+
+class Publisher:
+    def __init__(self, site: Site, *, speed: float = 1.0, lock_step: bool = False) -> None:
+        """`speed` is plant seconds per real second; 0 means as fast as the broker takes it."""
+        self._site, self._speed, self._lock_step = site, speed, lock_step
+        self._topics = Topics(site.settings.name)
+        self._link = Link(site.settings, f"simulator-{secrets.token_hex(3)}")
+        self._link.on_read, self._link.on_change = self._read, self._read
+        self._changed = asyncio.Event()
+        self._answered_until = -math.inf
+        self._runtime_online = False
+        self.steps = self.messages = 0
+        self.on_moment: Callable[[Moment], None] = lambda moment: None
+
+    async def run(self, steps: int | None = None, first_step: int | None = None) -> None:
+        """Publish until the steps or the log run out. Stamps start at `first_step`, or else now."""
+        journal = Journal()
+        self._link.on_event = lambda event: journal.write(event) if event.warning else None
+        self._link.want([self._topics.estimate, self._topics.status] if self._lock_step else [])
+        link = asyncio.create_task(self._link.run(must_connect=True), name="simulator link")
+        play = asyncio.create_task(self._play(steps, first_step), name="simulator")
+        try:
+            done, _ = await asyncio.wait([link, play], return_when=asyncio.FIRST_COMPLETED)
+            done.pop().result()
+        finally:
+            link.cancel()
+            play.cancel()
+            await asyncio.wait([link, play])
+
+    async def _play(self, steps: int | None, first_step: int | None) -> None:
+        site, link, dt = self._site, self._link, self._site.model.dt
+        await self._until(lambda: link.ready)
+        if self._lock_step and not await self._until(lambda: self._runtime_online, 10 * _ANSWER_SECONDS):
+            raise FewsenseError(f"No runtime is online at {self._topics.status}. Start `fewsense run` first.")
+        started = time.monotonic()
+        if first_step is None:
+            first_step = round(time.time() / dt)
+            started += (first_step * dt - time.time()) * (self._speed == 1)
+        unanswered = 0
+        for k, moment in enumerate(site.moments(first_step, steps)):
+            paced = k and self._speed and not self._lock_step
+            await asyncio.sleep(started + k * dt / self._speed - time.monotonic() if paced else 0)
+            await self._publish(moment, first_step + k)
+            if self._lock_step and moment.messages:
+                due = moment.t - dt / 2
+                answered = await self._until(lambda due=due: self._answered_until > due, _ANSWER_SECONDS)  # type: ignore[misc]
+                unanswered = 0 if answered else unanswered + 1
+                if unanswered >= _MOST_UNANSWERED:
+                    raise FewsenseError(
+                        "The runtime does not answer. Lock step needs `fewsense run --clock data`."
+                    )
+        # An acknowledged last word proves that the broker has read all before it.
+        link.publish(f"{self._topics.root}simulator", b'{"state":"finished"}', qos=1)
+        await link.drain()
+
+    async def _publish(self, moment: Moment, step: int) -> None:
+        link = self._link
+        # Live sensors do not wait for a broker that is down, and neither does a real-time simulation.
+        if not link.connected and self._speed == 1 and not self._lock_step:
+            return
+        await self._until(lambda: link.ready)
+        self.on_moment(moment)
+        if moment.truth is not None:
+            truth = {"step": step, "t": moment.t, "x": moment.truth}
+            link.publish(self._topics.truth, PACKERS[self._site.settings.encoding](truth))
+        for at in range(0, len(moment.messages), _BATCH):
+            for topic, payload in moment.messages[at : at + _BATCH]:
+                link.publish(topic, payload)
+            await link.drain()
+        self.steps += 1
+        self.messages += len(moment.messages)
+
+    def _read(self) -> None:
+        inbox = self._link.inbox
+        while inbox.messages:
+            topic, payload, _, _ = inbox.take()
+            with contextlib.suppress(Unusable, KeyError, TypeError, ValueError, IndexError):
+                message = unpack(payload, self._site.model.n)
+                if topic == self._topics.status:
+                    self._runtime_online = message["state"] == "online"
+                else:
+                    self._answered_until = float(message["t"])
+        self._changed.set()
+
+    async def _until(self, condition: Callable[[], bool], seconds: float | None = None) -> bool:
+        with contextlib.suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while not condition():
+                    self._changed.clear()
+                    await self._changed.wait()
+        return condition()

@@ -1,0 +1,83 @@
+"""A schedule of faults, as a TOML file or as Python objects. See docs/testing.md."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ValidationError, field_validator, model_validator
+
+from fewsense.errors import InputError, blaming, did_you_mean
+from fewsense.runtime.config import read_toml
+from fewsense.runtime.settings import Table, explain
+from fewsense.storage import StrPath
+
+FORMAT = 1
+# What each kind must be given.
+_NEEDS = {
+    "loss": "probability",
+    "delay": "steps",
+    "reorder": "steps",
+    "duplicate": None,
+    "death": None,
+    "stick": None,
+    "bias": "size",
+    "drift": "size",
+    "spike": "size",
+    "skew": "seconds",
+    "junk": None,
+    "jump": "size",
+}
+Step = Annotated[int, Field(ge=0)]
+
+
+class Fault(Table):
+    kind: str
+    sensors: Literal["all", "chosen"] | tuple[str, ...] = "all"
+    states: tuple[str, ...] = ()
+    start: Step = 0
+    stop: Step | None = None
+    probability: Annotated[float, Field(ge=0, le=1)] = 1.0
+    size: float = 0.0
+    steps: Annotated[int, Field(ge=0, le=10_000)] = 0
+    seconds: float = 0.0
+
+    @field_validator("sensors", mode="before")
+    @classmethod
+    def _one_name(cls, names: Any) -> Any:
+        return (names,) if isinstance(names, str) and names not in ("all", "chosen") else names
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.kind not in _NEEDS:
+            hint = did_you_mean(self.kind, _NEEDS) or f" Known kinds: {', '.join(_NEEDS)}."
+            raise ValueError(f"unknown kind {self.kind!r}.{hint}")
+        if (key := _NEEDS[self.kind]) and key not in self.model_fields_set:
+            raise ValueError(f"a {self.kind} fault needs `{key}`")
+        if self.stop is not None and self.stop <= self.start:
+            raise ValueError("`stop` must come after `start`")
+        return self
+
+    def active(self, step: int) -> bool:
+        return self.start <= step and (self.stop is None or step < self.stop)
+
+
+class InputChange(Table):
+    name: str
+    value: float
+    start: Step = 0
+
+
+class Scenario(Table):
+    seed: Step = 0
+    leave_out: tuple[str, ...] = ()
+    faults: tuple[Fault, ...] = ()
+    inputs: tuple[InputChange, ...] = ()
+
+    def __init__(self, **values: Any) -> None:
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise InputError(explain(error)) from None
+
+
+def load_scenario(path: StrPath) -> Scenario:
+    with blaming(path):
+        return Scenario(**read_toml(path, FORMAT))

@@ -1,0 +1,26 @@
+"""Open what `simulate` is given, which may be a model, a plan or a configuration."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+from fewsense.errors import blaming
+from fewsense.models.files import load_model
+from fewsense.models.model import Model
+from fewsense.runtime.config import load_deployment
+from fewsense.runtime.settings import Settings
+from fewsense.storage import read_text
+
+# Keys that no model file has.
+_DEPLOYMENT = {".json": re.compile(r'"certificate"\s*:'), ".toml": re.compile(r"^\s*plan\s*=", re.MULTILINE)}
+
+
+def open_source(path: Path, **flags: Any) -> tuple[Model, tuple[str, ...] | None, Settings]:
+    """The full model, the chosen sensors if there is a plan, and the settings."""
+    mark = _DEPLOYMENT.get(path.suffix.lower())
+    with blaming(path):
+        is_deployment = mark is not None and mark.search(read_text(path))
+    if not is_deployment:
+        return load_model(path), None, Settings(**flags)
+    plan, settings = load_deployment(path, **flags)
+    return plan.model, plan.names, settings
