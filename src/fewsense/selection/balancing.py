@@ -28,31 +28,35 @@ class Balance:
 
 
 class Balancer:
-    """`matrices` holds the Mᵢ, at unit Frobenius norm. With `owners`, the unit of each, ε must also hold
-    with the same weights after any one unit is lost."""
+    """`roots` holds a factor Bᵢ of each Mᵢ = BᵢᵀBᵢ, which has `size` columns and unit Frobenius norm.
 
-    def __init__(self, matrices: Floats, owners: Indices | None, effort: Effort) -> None:
-        self._size, self._effort = matrices.shape[1], effort
-        self._flat = matrices.reshape(len(matrices), self._size**2)
-        self._owners = None if owners is None else np.unique(owners, return_inverse=True)[1]
-        self._identity = np.eye(self._size)
+    With `owners`, the unit of each, ε must also hold with the same weights after any one unit is lost.
+    """
+
+    def __init__(self, roots: list[Floats], size: int, owners: Indices | None, effort: Effort) -> None:
+        self._size, self._effort, self._identity = size, effort, np.eye(size)
+        self._rows, self._sensor_of = stacked(roots, size)
+        self._owners = None
+        if owners is not None and roots:
+            self._owners = np.unique(owners, return_inverse=True)[1]
+            self._members = np.eye(self._owners.max() + 1)[:, self._owners]
+            self._flat = np.array([(root.T @ root).ravel() for root in roots])
 
     def _gaps(self, weights: Floats) -> Floats:
         """G − I, and then the same after each loss."""
-        cases = (weights @ self._flat)[None]
-        if self._owners is not None and len(weights):
-            parts = self._flat * weights[:, None]
-            if self._owners.max() + 1 < len(weights):
-                parts = np.eye(self._owners.max() + 1)[:, self._owners] @ parts
-            else:
-                parts = parts[np.argsort(self._owners)]
-            cases = np.vstack([cases, cases - parts])
-        return cases.reshape(-1, self._size, self._size) - self._identity
+        rows = self._rows * np.sqrt(weights)[self._sensor_of, None]
+        gap = (rows.T @ rows - self._identity)[None]
+        if self._owners is None:
+            return gap
+        lost = (self._members * weights) @ self._flat
+        return np.concatenate([gap, gap - lost.reshape(-1, self._size, self._size)])
 
     def slope(self, weights: Floats, squarings: int) -> tuple[float, Floats]:
         """The Schatten norm for p = 2^squarings, and its gradient with respect to each case's G."""
         gaps = self._gaps(weights)
-        self._effort.spent += 4.0 * squarings * gaps.size * (self._size + 20) + 24 * self._flat.size + 3e6
+        self._effort.spent += (
+            4.0 * squarings * gaps.size * (self._size + 20) + 4 * self._rows.size * self._size + 3e6
+        )
         norm = float(np.linalg.norm(gaps))
         if norm == 0:
             return norm, gaps
@@ -68,10 +72,10 @@ class Balancer:
 
     def _objective(self, weights: Floats, squarings: int) -> tuple[float, Floats]:
         norm, slopes = self.slope(weights, squarings)
-        slopes = slopes.reshape(len(slopes), -1)
-        gradient = self._flat @ slopes.sum(axis=0)
+        along = np.einsum("ij,ij->i", self._rows @ slopes.sum(axis=0), self._rows)
+        gradient = np.bincount(self._sensor_of, along, len(weights)).astype(float)
         if self._owners is not None:
-            gradient -= np.einsum("ij,ij->i", self._flat, slopes[1 + self._owners])
+            gradient -= np.einsum("ij,ij->i", self._flat, slopes.reshape(len(slopes), -1)[1 + self._owners])
         return norm, gradient
 
     def balance(self, start: Floats, squarings: int, iterations: int) -> Balance:
@@ -98,3 +102,18 @@ class Balancer:
         return Balance(
             weights, worst * total ** (1 / p), 2 / (low + high), (high - low) / (high + low), floor
         )
+
+
+def stacked(roots: list[Floats], size: int) -> tuple[Floats, Indices]:
+    """All the factors' rows, and which factor each came from."""
+    return np.vstack([np.empty((0, size)), *roots]), np.repeat(np.arange(len(roots)), [len(r) for r in roots])
+
+
+def overlaps(roots: list[Floats], size: int) -> Floats:
+    """tr(Mᵢ Mⱼ) for every pair; from the strongest rows alone, where all would take long."""
+    if len(roots) * size**2 < 5e6:
+        flat = np.array([root.T @ root for root in roots]).reshape(len(roots), size**2)
+        return flat @ flat.T
+    rows, owner = stacked([root[: 1 + 2000 // len(roots)] for root in roots], size)
+    members = np.eye(len(roots))[owner]
+    return members.T @ (rows @ rows.T) ** 2 @ members

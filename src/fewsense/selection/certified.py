@@ -9,13 +9,13 @@ from functools import lru_cache
 import numpy as np
 
 from fewsense.arrays import Floats, Indices, Mask
-from fewsense.selection.balancing import Balance, Balancer
+from fewsense.selection.balancing import Balance, Balancer, overlaps
 from fewsense.selection.gramian import Gramian
 from fewsense.selection.search import Effort, Progress, Score, Search, best_first, silent
 from fewsense.selection.units import Chosen, Units
 
-# Sets are compared at p = 2⁴. Those that may meet ε are polished at 2⁶ and 2⁹.
-_COMPARING, _POLISHING = 4, (6, 9)
+# Sets are compared at p = 2³. Those that may meet ε are polished at 2⁵, 2⁷ and 2⁹.
+_COMPARING, _POLISHING = 3, (5, 7, 9)
 
 
 class CertifiedSearch(Search):
@@ -39,7 +39,7 @@ class CertifiedSearch(Search):
         norms = np.concatenate([np.linalg.norm(grams, axis=(1, 2)) for grams in self._shares.small_grams()])
         self._blind = norms < 1e-20
         self._norms = np.where(self._blind, 1.0, norms)
-        self._matrix = lru_cache(maxsize=max(64, 30_000_000 // size**2))(self._unit_matrix)
+        self._root = lru_cache(maxsize=4096)(self._unit_root)
         self._balances: dict[Chosen, Balance] = {}
         self._polished: dict[Chosen, Balance] = {}
         self._start = np.zeros(len(norms))
@@ -47,18 +47,22 @@ class CertifiedSearch(Search):
         self.width = 1 if self._heavy else 3
         self.allowance = min(3e11, 3e10 + 1.5e8 * size**2 + 2e6 * units.count)
 
-    def _unit_matrix(self, index: int) -> Floats:
-        self.effort.spent += self._shares.cost / 2
-        matrix: Floats = self._shares.matrices(np.array([index]))[0] / self._norms[index]
-        return matrix
+    def _unit_root(self, index: int) -> Floats:
+        """A factor of the sensor's Gramian at unit norm, strongest row first, without negligible rows."""
+        self.effort.spent += 2 * self._shares.cost
+        _, strengths, directions = np.linalg.svd(
+            self._shares.blocks(np.array([index]))[0], full_matrices=False
+        )
+        kept = (strengths > 1e-6 * strengths[0]) & ~self._blind[index]
+        root: Floats = directions[kept] * strengths[kept, None] / np.sqrt(self._norms[index])
+        return root
 
-    def _matrices(self, indices: Indices) -> Floats:
-        size = self.gramian.rank
-        return np.array([self._matrix(index) for index in indices.tolist()]).reshape(-1, size, size)
+    def _roots(self, indices: Indices) -> list[Floats]:
+        return [self._root(index) for index in indices.tolist()]
 
     def _balancer(self, indices: Indices) -> Balancer:
         owners = self.units.unit_of[indices] if self.survive else None
-        return Balancer(self._matrices(indices), owners, self.effort)
+        return Balancer(self._roots(indices), self.gramian.rank, owners, self.effort)
 
     def _balance(self, chosen: Chosen) -> Balance:
         if len(chosen) == self.units.count and not self.survive:
@@ -87,7 +91,7 @@ class CertifiedSearch(Search):
         for squarings in _POLISHING:
             if last.floor > hopeless:
                 break
-            last = balancer.balance(last.weights, squarings, 60 if self._heavy else 200)
+            last = balancer.balance(last.weights, squarings, 40 if self._heavy else 150)
             best = min(best, last, key=lambda balance: balance.epsilon)
         return best
 
@@ -140,10 +144,10 @@ class CertifiedSearch(Search):
     def losses(self, chosen: Chosen) -> Floats:
         """The part of each sensor's weighted Gramian that the others cannot make up, by least squares."""
         indices, weights = self._stand_on(chosen)
-        flat = self._matrices(indices).reshape(len(indices), self.gramian.rank**2)
-        self.effort.spent += flat.size * (len(flat) + 20) + 3 * len(flat) ** 3
+        gram = overlaps(self._roots(indices), self.gramian.rank)
+        self.effort.spent += 2 * len(gram) * (len(gram) + 20) * self.gramian.rank**2
         losses = np.zeros(len(self._norms))
-        losses[indices] = weights**2 / np.linalg.inv(flat @ flat.T + 1e-6 * np.eye(len(flat))).diagonal()
+        losses[indices] = weights**2 / np.linalg.inv(gram + 1e-6 * np.eye(len(gram))).diagonal()
         return self.units.totals(losses)
 
     def batch(self, chosen: Chosen, worth: Floats, addable: Mask) -> list[int]:
@@ -152,11 +156,10 @@ class CertifiedSearch(Search):
             return []
         # The steepest sensors tend to be alike, and two alike do the work of one.
         shortlist = best_first(worth, addable, 4 * count)
-        shapes = np.array(
-            [self._matrices(self.units.sensors([unit])).sum(axis=0).ravel() for unit in shortlist]
-        )
-        shapes /= np.maximum(np.linalg.norm(shapes, axis=1, keepdims=True), 1e-300)
-        likeness, left = shapes @ shapes.T, worth[shortlist]
+        roots = [np.vstack(self._roots(self.units.sensors([unit]))) for unit in shortlist]
+        likeness, left = overlaps(roots, self.gramian.rank), worth[shortlist]
+        lengths = np.sqrt(likeness.diagonal()) + 1e-100
+        likeness /= np.outer(lengths, lengths)
         picked: list[int] = []
         free = np.ones(len(shortlist), dtype=bool)
         while len(picked) < count and free.any():

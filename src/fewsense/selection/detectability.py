@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from fewsense.arrays import Floats, Indices
 from fewsense.models.model import Model
-from fewsense.selection.gramian import factor, spectral_radius
+from fewsense.selection.gramian import spectral_radius, state_clarity
 
 Complexes = NDArray[np.complex128]
 
@@ -26,10 +26,7 @@ class Detectability:
         radius = spectral_radius(model.A)
         self.stable = radius < _MARGINAL
         rows = model.C / np.sqrt(model.variances)[:, None]
-        scale = np.linalg.norm(factor(model.A / max(radius, 1.0), rows, model.n), axis=0)
-        scale[scale < 1e-100] = scale[scale >= 1e-100].min() if scale.max() >= 1e-100 else 1.0
-        self.clarity: Floats = scale
-        """How strongly each state shows in all sensors. Scaling by it takes units out of the tolerances."""
+        self.clarity = scale = state_clarity(model.A, rows, radius)
         if self.stable:
             return
         A, rows = model.A * scale[:, None] / scale, rows / scale

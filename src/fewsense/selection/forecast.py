@@ -10,9 +10,9 @@ from fewsense.arrays import Floats, Indices, row_variances, square_root
 from fewsense.models.model import Model
 from fewsense.selection import riccati
 from fewsense.selection.detectability import Detectability
-from fewsense.selection.gramian import shortened
 from fewsense.selection.plan import Objective
 from fewsense.selection.search import Effort
+from fewsense.selection.shares import chunks, shortened
 
 _NOISE_FLOOR = 1e-10
 # A set that misses an unstable mode borrows this share of all sensors' deviations⁻¹. Its error is then huge
@@ -132,12 +132,12 @@ class Forecast:
         sums = riccati.summed(steady.closed_loop, np.stack([weight, inverse]), steady.rounds)
         self.effort.spent += (steady.rounds + 2) * (10 * n**3 + 5 * _CALL) + model.m * (12 * n * n + 3000)
 
-        rows = self._new_information(indices)
         with np.errstate(all="ignore"):
-            along = rows @ P
-            seen = np.maximum(np.einsum("ij,ij->i", along, rows), 1e-300)
-            worth = row_variances(along, sums[0])
-            lasting = np.maximum(row_variances(along, sums[1]) / seen, 1.0)
+            forms = P, P @ sums[0] @ P, P @ sums[1] @ P
+            parts = chunks(self._new_information(indices))
+            seen, worth, lasting = (np.concatenate([row_variances(rows, X) for rows in parts]) for X in forms)
+            seen = np.maximum(seen, 1e-300)
+            lasting = np.maximum(lasting / seen, 1.0)
             root = np.sqrt((1 - seen) ** 2 + 4 * lasting * seen)
             left = np.where(seen < 1, 2 * seen / (1 - seen + root), (seen - 1 + root) / (2 * lasting))
             effects = worth * (left / seen) ** 2 / (1 + left)

@@ -102,7 +102,8 @@ def least_certified(search: "CertifiedSearch", rules: Rules) -> Chosen:
         return units.everything if units.within_budget(units.everything) else search.best()
 
     def attained(chosen: Chosen) -> str:
-        return f"ε = {_rounded_up(search.epsilon(chosen))}"
+        epsilon = search.epsilon(chosen)
+        return f"ε = {_rounded_up(epsilon)}" if epsilon <= 0.999 else "ε = 1, which guarantees nothing"
 
     wanted, chosen = f"--epsilon {search.limit:g}", search.saturated()
     if not search.meets(chosen):
@@ -119,7 +120,7 @@ def _cheapest(search: Search, enough: Chosen, wanted: str, attained: Callable[[C
         return affordable
     raise InputError(
         f"{wanted} is out of reach within {_budgets(units)}, where the best found is {attained(affordable)}. "
-        f"Ask for that, or allow {_needs(units, cheapest)}."
+        f"Relax the goal, or allow {_needs(units, cheapest)}."
     )
 
 
@@ -127,7 +128,7 @@ def _beyond_rules(wanted: str, rules: Rules, best: str) -> InputError:
     causes = ["--survive 1"] * rules.survive + ["the forbidden sensors"] * bool(rules.forbidden)
     return InputError(
         f"{wanted} is out of reach because of {' and '.join(causes) or 'rounding'}. "
-        f"The best attainable is {best}. Ask for that, or relax the rules."
+        f"The best attainable is {best}. Relax the goal or the rules."
     )
 
 

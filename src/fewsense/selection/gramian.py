@@ -5,19 +5,18 @@ the numerically observable subspace to coordinates in which W = I.
 """
 
 import math
-from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from fewsense.arrays import Floats, Indices
 from fewsense.errors import InputError
 from fewsense.models.model import Model
+from fewsense.selection.shares import Shares, shortened
 
 # Directions seen more faintly than this, relative to the clearest, drown in the factor's rounding.
 _FAINTEST = 1e-12
 _LARGEST_GROWTH = 1e100
-_CHUNK_FLOATS = 500_000
 
 
 def factor(A: Floats, rows: Floats, horizon: int) -> Floats:
@@ -31,11 +30,6 @@ def factor(A: Floats, rows: Floats, horizon: int) -> Floats:
             total = shortened(np.concatenate([first, total @ A], axis=-2))
             power = power @ A
     return total
-
-
-def shortened(rows: Floats) -> Floats:
-    """At most n rows with the same Gram matrix."""
-    return np.asarray(np.linalg.qr(rows, mode="r")) if rows.shape[-2] > rows.shape[-1] else rows
 
 
 def spectral_radius(A: Floats) -> float:
@@ -56,36 +50,89 @@ def checked_horizon(A: Floats, horizon: int | None) -> int:
     return horizon
 
 
+def state_clarity(A: Floats, rows: Floats, radius: float) -> Floats:
+    """How strongly each state shows in these rows, growth aside. Scaling by it takes out their units."""
+    clarity: Floats = np.linalg.norm(factor(A / max(radius, 1.0), rows, len(A)), axis=0)
+    shown = clarity >= 1e-100
+    clarity[~shown] = clarity[shown].min() if shown.any() else 1.0
+    return clarity
+
+
+def _graded(A: Floats, C: Floats, horizon: int) -> tuple[Floats, Floats] | None:
+    """A basis that sorts the modes by their growth, and A in it; None if growth is mild.
+
+    There, a slow mode's column of the factor is computed from slower modes alone, so the rounding of the
+    fast ones cannot bury it, however long the horizon.
+    """
+    radius = spectral_radius(A)
+    decades = horizon * math.log10(max(radius, 1.0))
+    if decades < 4:
+        return None
+    from scipy.linalg import schur
+
+    clarity = state_clarity(A, C, radius)
+    form, basis = schur(A * clarity[:, None] / clarity)
+    size = len(A)
+    for decade in np.arange(decades - 2, 1, -2):
+        slow = partial(_within, 10 ** (decade / horizon))
+        try:
+            block, turn, slower = schur(form[:size, :size], sort=slow)
+        except np.linalg.LinAlgError:  # eigenvalues too close to part; the next edge will do
+            continue
+        form[:size, :size], form[:size, size:] = block, turn.T @ form[:size, size:]
+        basis[:, :size], size = basis[:, :size] @ turn, slower
+        if size < 2:
+            break
+    return basis / clarity[:, None], form
+
+
+def _within(edge: float, real: float, imaginary: float) -> bool:
+    return math.hypot(real, imaginary) < edge
+
+
 class Gramian:
     """The Gramian of all sensors, against which any weighted set is measured."""
 
     def __init__(self, model: Model, horizon: int, *, whitened: bool) -> None:
         self.A, self.horizon, self.whitened = model.A, horizon, whitened
         self.C = model.C / np.sqrt(model.variances)[:, None] if whitened else model.C
-        self.factor = factor(self.A, self.C, horizon)
-        # Equal column norms make the rank independent of the states' units.
-        scale = np.linalg.norm(self.factor, axis=0)
+        if not self.C.any():
+            raise InputError("C is all zeros, so no sensor sees anything. Check C.")
+        rows = shortened(self.C)
+        graded = _graded(self.A, rows, horizon)
+        self._basis, self._A = graded or (np.eye(model.n), self.A)
+        rows = rows @ self._basis
+        with np.errstate(all="ignore"):
+            root = factor(self._A, rows, horizon)
+            # Equal column norms make the rank independent of the states' units. After grading, a column may
+            # be all rounding, so there each is held against what the best sensor could have seen of it.
+            seen = root if graded is None else factor(self._A, np.eye(model.n) * np.abs(rows).max(), horizon)
+            scale = np.linalg.norm(seen, axis=0)
         if not np.isfinite(scale).all():
             raise InputError(f"the Gramian over {horizon} steps overflows. Give a shorter --horizon.")
-        if not scale.any():
-            raise InputError("C is all zeros, so no sensor sees anything. Check C.")
         scale[scale == 0] = 1.0
-        _, strengths, directions = np.linalg.svd(self.factor / scale, full_matrices=False)
-        self.rank = int((strengths > _FAINTEST * strengths[0]).sum())
-        self.whitener: Floats = directions[: self.rank].T / strengths[: self.rank] / scale[:, None]
-        """Z of shape (n, rank), with ZᵀWZ = I."""
-        self._seen = directions[: self.rank].T * scale[:, None]
-        self.rounding = float(1e-10 + 1e-15 * strengths[0] / strengths[self.rank - 1])
+        _, strengths, directions = np.linalg.svd(root / scale)
+        self.rank = rank = int((strengths > _FAINTEST * strengths[0]).sum())
+        self._whitener = directions[:rank].T / strengths[:rank] / scale[:, None]
+        self._null = self._basis @ (directions[rank:] / scale).T
+        self.rounding = float(1e-10 + 1e-15 * strengths[0] / strengths[rank - 1])
         """About how far rounding may move a computed ε."""
 
     @cached_property
-    def observable(self) -> Floats:
-        """An orthonormal basis of the range of W."""
-        return np.eye(self.rank) if self.rank == len(self.A) else np.linalg.qr(self._seen)[0]
+    def inverse_root(self) -> Floats:
+        """Z of shape (n, rank), with ZᵀWZ = I, and ZZᵀ the pseudo-inverse of W."""
+        whitener, null = self._basis @ self._whitener, np.linalg.qr(self._null)[0]
+        root: Floats = whitener - null @ (null.T @ whitener)
+        return root
+
+    def whitened_factor(self, rows: Floats) -> Floats:
+        """A factor of the Gramian of these rows of measurement, or of a stack of such, where W is I."""
+        root: Floats = factor(self._A, rows @ self._basis, self.horizon) @ self._whitener
+        return root
 
     def root(self, indices: Indices, weights: Floats) -> Floats:
         """A factor of the whitened G = Σ weightᵢ² Wᵢ."""
-        return factor(self.A, self.C[indices] * weights[:, None], self.horizon) @ self.whitener
+        return self.whitened_factor(self.C[indices] * weights[:, None])
 
     def spectrum(self, indices: Indices, weights: Floats) -> Floats:
         """The eigenvalues of the whitened G, rising."""
@@ -97,70 +144,11 @@ class Gramian:
         return float(np.abs(self.spectrum(indices, weights) - 1).max())
 
     @cached_property
-    def shares(self) -> "Shares":
+    def shares(self) -> Shares:
         """Each sensor's whitened Gramian. Together they add up to I."""
-        return Shares(self.A, self.C, self.horizon, self.whitener)
-
-
-class Shares:
-    """The sensors' own Gramians Mₖ = ZᵀWₖZ in a basis Z, for any number of sensors.
-
-    With C = UF from a QR, sensor k's block is Σⱼ Uₖⱼ Ψⱼ, where Ψⱼ stacks Fⱼ AᵗZ over time. So Ψ, whose size
-    does not depend on m, and one row of U give any Mₖ.
-    """
-
-    def __init__(self, A: Floats, C: Floats, horizon: int, basis: Floats) -> None:
-        self._U: Floats
-        self._U, rows = np.linalg.qr(C) if len(C) > len(A) else (np.eye(len(C)), C)
-        self._U[~C.any(axis=1)] = 0.0
-        self.size = basis.shape[1]
-        history = np.empty((0, len(rows) * self.size))
-        remaining = horizon
-        while remaining and rows.any():
-            steps = np.empty((min(remaining, max(32, len(history))), history.shape[1]))
-            for step in steps:
-                step[:] = (rows @ basis).ravel()
-                rows = rows @ A
-            history = _without_repetition(np.vstack([history, steps]))
-            remaining -= len(steps)
-        self._psi = np.ascontiguousarray(history.reshape(len(history), len(rows), -1).transpose(1, 0, 2))
-        self.cost = 4.0 * self._psi.size
-        """Floating-point operations for one pass over Ψ."""
-
-    def blocks(self, indices: Indices | slice) -> Floats:
-        """Bₖ with BₖᵀBₖ = Mₖ, stacked on the first axis."""
-        blocks: Floats = np.tensordot(self._U[indices], self._psi, axes=1)
-        return blocks
-
-    def matrices(self, indices: Indices) -> Floats:
-        blocks = self.blocks(indices)
-        return blocks.transpose(0, 2, 1) @ blocks
-
-    def products(self, S: Floats) -> Floats:
-        """tr(Mₖ S) for every sensor, at the cost of one quadratic form each."""
-        flat = self._psi.reshape(len(self._psi), -1)
-        form = (self._psi.reshape(-1, self.size) @ S).reshape(flat.shape) @ flat.T
-        products: Floats = np.einsum("ij,ij->i", self._U @ form, self._U)
-        return products
+        return Shares(self._A, self.C @ self._basis, self.horizon, self._whitener)
 
     @cached_property
-    def traces(self) -> Floats:
-        return np.maximum(self.products(np.eye(self.size)), 0.0)
-
-    def small_grams(self) -> Iterator[Floats]:
-        """For the sensors in chunks, the smaller of BₖᵀBₖ and BₖBₖᵀ. Both have Mₖ's nonzero eigenvalues."""
-        chunk = max(16, _CHUNK_FLOATS // self._psi[0].size)
-        for start in range(0, len(self._U), chunk):
-            blocks = self.blocks(slice(start, start + chunk))
-            flipped = blocks.transpose(0, 2, 1)
-            yield blocks @ flipped if blocks.shape[1] < self.size else flipped @ blocks
-
-    def largest_eigenvalues(self) -> Floats:
-        return np.concatenate([np.abs(np.linalg.eigvalsh(grams)[:, -1]) for grams in self.small_grams()])
-
-
-def _without_repetition(history: Floats) -> Floats:
-    """Fewer rows with the same Gram matrix. At most n are left, since Aⁿ is a sum of lower powers."""
-    energies, mixtures = np.linalg.eigh(history @ history.T)
-    kept: Floats = mixtures[:, energies > 2e-15 * energies[-1]].T @ history
-    return kept
+    def raw_shares(self) -> Shares:
+        """Each sensor's Gramian Wₖ as it is."""
+        return Shares(self.A, self.C, self.horizon, np.eye(len(self.A)))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fewsense.arrays import Floats, Indices, square_root
-from fewsense.selection.gramian import Gramian, factor
+from fewsense.selection.gramian import Gramian
 from fewsense.selection.plan import Plan
 
 
@@ -49,8 +49,7 @@ def weighted_error(
         loudest, loudest_twice = (
             np.linalg.eigvalsh(R)[-1] for R in (noise, noise * np.outer(weights, weights))
         )
-    back = gramian.observable @ (gramian.observable.T @ gramian.whitener)
-    spread = factor(gramian.A, noisy, gramian.horizon) @ gramian.whitener
+    back, spread = gramian.inverse_root, gramian.whitened_factor(noisy)
     half = spread @ (directions.T / strengths**2) @ directions @ back.T
     margin = 1 - np.abs(strengths**2 - 1).max()
     if margin <= 0:

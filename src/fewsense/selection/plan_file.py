@@ -67,9 +67,9 @@ def _document(path: Path) -> dict[str, Any]:
             f"not a plan, or a damaged one: the JSON breaks at line {error.lineno}, column {error.colno}. "
             f"{_MAKE_AGAIN}"
         ) from None
+    if isinstance(document, dict) and "A" in document:
+        raise InputError(f"this is a model file, not a plan. {_MAKE_ONE}")
     if not isinstance(document, dict) or "format" not in document:
-        if isinstance(document, dict) and "A" in document:
-            raise InputError(f"this is a model file, not a plan. {_MAKE_ONE}")
         raise InputError(f'this is not a plan: it has no "format". {_MAKE_AGAIN}')
     found = document["format"]
     if isinstance(found, int) and found > FORMAT:

@@ -8,7 +8,7 @@ import numpy as np
 
 from fewsense.arrays import Floats, Indices, square_root, symmetric
 from fewsense.models.model import Model
-from fewsense.selection.gramian import shortened
+from fewsense.selection.shares import shortened
 
 # 2⁵⁰ steps: what has not settled by then never will.
 _MOST_DOUBLINGS = 50
@@ -57,8 +57,8 @@ def settle(A: Floats, Q: Floats, rows: Floats, root: Floats, tolerance: float) -
             change = symmetric(change + gained)
             if not np.isfinite(change.trace()):
                 break
-            scale = np.abs(change.diagonal()) + start.diagonal()
-            if (np.abs(gained.diagonal()) <= tolerance * scale).all():
+            slight = tolerance * np.abs(change.diagonal()) + 1e-17 * start.diagonal()
+            if (np.abs(gained.diagonal()) <= slight).all():
                 return start + change, rounds
             information = symmetric(information + A.T @ (information @ damping) @ A)
             A = _flushed(damped @ A)
@@ -84,13 +84,18 @@ def steady_covariances(model: Model, indices: Indices, floor: Floats) -> tuple[F
     """The settled prior and posterior with these sensors, to full accuracy; None if they never settle.
 
     `floor` is a little extra process noise, without which an unstable mode that Q does not excite would
-    keep a variance of zero, though no real filter reaches that. A second pass takes it out again.
+    keep a variance of zero, though no real filter reaches that. Further passes take it out again.
     """
     rows, noise = whitened_rows(model, indices), model.Q + np.diag(floor)
-    prior, _ = settle(model.A, noise, rows, square_root(noise), 1e-14)
+    prior, _ = settle(model.A, noise, rows, square_root(noise), 1e-12)
     if prior is None:
         return None
-    if floor.any():
-        refined, _ = settle(model.A, model.Q, rows, square_root(prior), 1e-10)
-        prior = prior if refined is None else refined
+    falling = floor > 0
+    for _ in range(2):
+        if falling.any():
+            refined, _ = settle(model.A, model.Q, rows, square_root(prior), 1e-3)
+            refined = prior if refined is None else refined
+            prior, falling = refined, refined.diagonal() < 0.1 * prior.diagonal()
+    # The variance of an unexcited constant falls for ever.
+    prior = prior * np.outer(~falling, ~falling)
     return prior, update(square_root(prior), rows)[0]

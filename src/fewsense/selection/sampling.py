@@ -11,8 +11,9 @@ import numpy as np
 
 from fewsense.arrays import Floats, Indices
 from fewsense.errors import InputError
-from fewsense.selection.gramian import Gramian, Shares
+from fewsense.selection.gramian import Gramian
 from fewsense.selection.search import Progress, silent
+from fewsense.selection.sorted_baseline import metric_of
 
 DISTRIBUTIONS = ("spectral", "max-eig", "trace", "uniform")
 MOST_SAMPLES = 10**15
@@ -54,7 +55,10 @@ class Sampler:
             samples = 4 * self.scores.sum() * math.log(2 * n / delta)
         else:
             samples = (
-                2.7 * self.scores.sum() / np.linalg.norm(self.gramian.factor, 2) ** 2 * math.log(n / delta)
+                2.7
+                * self.scores.sum()
+                / metric_of(self.gramian, "max-eig", np.arange(m))
+                * math.log(n / delta)
             )
         if samples > MOST_SAMPLES * epsilon**2:
             raise InputError(f"--epsilon {epsilon:g} takes over {MOST_SAMPLES:.0e} draws. Give a larger one.")
@@ -121,10 +125,7 @@ class Sampler:
 
 def _scores(gramian: Gramian, distribution: str) -> Floats:
     """γₖ = λmax(W⁻¹Wₖ), λmax(Wₖ), tr Wₖ or 1."""
-    m, n = gramian.C.shape
     if distribution == "uniform":
-        return np.ones(m)
-    if distribution == "spectral":
-        return gramian.shares.largest_eigenvalues()
-    shares = Shares(gramian.A, gramian.C, gramian.horizon, np.eye(n))
+        return np.ones(len(gramian.C))
+    shares = gramian.shares if distribution == "spectral" else gramian.raw_shares
     return shares.traces if distribution == "trace" else shares.largest_eigenvalues()

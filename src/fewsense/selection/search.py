@@ -131,11 +131,11 @@ class Search(ABC):
     def pruned(self, chosen: Chosen) -> Chosen:
         """Drop units while the rest is good enough: many at once while that works, and then singly."""
         count = len(chosen) // 16
-        while count > 1:
+        while count > 1 and self.effort.left:
             trial = chosen.difference(self._weakest_first(chosen)[:count])
             chosen, count = (trial, count) if trial != chosen and self.meets(trial) else (chosen, count // 2)
         for unit in self._weakest_first(chosen)[: 4 * self.width]:
-            if self.meets(chosen - {unit}):
+            if self.effort.left and self.meets(chosen - {unit}):
                 chosen -= {unit}
         return chosen
 

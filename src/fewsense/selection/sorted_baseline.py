@@ -6,7 +6,7 @@ from bisect import bisect_left
 import numpy as np
 
 from fewsense.arrays import Floats, Indices
-from fewsense.selection.gramian import Gramian, Shares, factor
+from fewsense.selection.gramian import Gramian, factor
 
 METRICS = ("min-eig", "trace", "max-eig")
 
@@ -18,20 +18,23 @@ def metric_of(gramian: Gramian, metric: str, indices: Indices, weights: Floats |
 
 
 def _metrics(gramian: Gramian, metric: str, rows: Floats) -> Floats:
-    roots = factor(gramian.A, rows, gramian.horizon) @ gramian.observable
-    strengths = np.linalg.svd(roots, compute_uv=False)
     if metric != "min-eig":
-        return np.asarray(strengths[:, 0] ** 2 if metric == "max-eig" else (strengths**2).sum(axis=1))
-    # Only after whitening can a faint direction be told from a missed one.
-    whitened = np.linalg.svd(roots @ (gramian.observable.T @ gramian.whitener), compute_uv=False)
-    full_rank = (whitened[:, -1] > 1e-13 * whitened[:, 0]) & (strengths.shape[1] == gramian.rank)
-    return np.where(full_rank, strengths[:, -1] ** 2, 0.0)
+        order = 2 if metric == "max-eig" else None
+        return np.asarray(np.linalg.norm(factor(gramian.A, rows, gramian.horizon), order, axis=(1, 2)) ** 2)
+    # λmin(G) is 1 / λmax(G⁻¹), which whitening gives accurately however far it lies below λmax(G).
+    _, strengths, directions = np.linalg.svd(gramian.whitened_factor(rows), full_matrices=False)
+    if strengths.shape[1] < gramian.rank:
+        return np.zeros(len(rows))
+    singular = strengths[:, -1] <= 1e-13 * strengths[:, 0]
+    strengths[singular] = 1.0
+    inverse_roots = directions / strengths[:, :, None] @ gramian.inverse_root.T
+    return np.where(singular, 0.0, np.linalg.norm(inverse_roots, 2, axis=(1, 2)) ** -2.0)
 
 
 def ranking(gramian: Gramian, metric: str) -> Indices:
     """Sensors from best to worst. Those that cannot see everything alone tie at λmin = 0, and go by trace."""
     m, n = gramian.C.shape
-    shares = Shares(gramian.A, gramian.C, gramian.horizon, np.eye(n))
+    shares = gramian.raw_shares
     own = shares.largest_eigenvalues() if metric == "max-eig" else np.zeros(m)
     if metric == "min-eig" and gramian.horizon >= gramian.rank:
         chunks = np.array_split(gramian.C[:, None, :], min(m, 1 + m * n * n // 500_000))

@@ -1,0 +1,81 @@
+import json
+import re
+
+import control
+import numpy as np
+import pytest
+
+from fewsense import Model, load_plan, select
+from fewsense.models.files import save_model
+from fewsense.monitoring.plan_report import write_plan_report
+from fewsense.selection.choose import plan_for
+from fewsense.selection.insight import Insight
+from tests.selection.oracles import error_of
+from tests.support import cli, random_model
+
+NAMES = ["<script>alert(1)</script>", "[red]$\\frac$", "a,b", "\x1b[2J", "e", "f", "g", "h"]
+
+
+@pytest.fixture
+def folder(tmp_path):
+    save_model(random_model(3, 8, sensors=NAMES, B=np.eye(3)), tmp_path / "model.npz")
+    return tmp_path
+
+
+def test_select_prints_what_it_chose_and_keeps_names_as_text(folder):
+    required = ",".join(f'"{name}"' for name in NAMES[:4])
+    flags = ["--budget", 5, "--require", required, "--forbid", "e", "--report", "plan.html"]
+    said = cli("select", "model.npz", "-o", "plan.json", *flags, cwd=folder).stdout
+    plan = load_plan(folder / "plan.json")
+    assert plan.names[:4] == tuple(NAMES[:4])
+    assert "5 of 8 sensors" in said and NAMES[1] in said and "\x1b" not in said
+    assert f"{plan.predicted.chosen:.4g}, against {plan.predicted.full:.4g}" in said
+    assert f"ε       {plan.certificate.epsilon:.3g}" in said
+    page = (folder / "plan.html").read_text(encoding="utf-8")
+    assert "<script" not in page and "&lt;script&gt;" in page
+    assert [source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:image/png;"] * 2
+
+
+def test_the_json_summary_is_one_object(folder):
+    summary = json.loads(cli("select", "model.npz", "--method", "spectral", "--json", cwd=folder).stdout)
+    plan = load_plan(folder / "plan.json")
+    assert (summary["sensors"], summary["epsilon"]) == (list(plan.names), plan.certificate.epsilon)
+    assert summary["least_squares"]["error"] < summary["least_squares"]["bound"]
+
+
+def test_actuators_from_the_command(folder):
+    assert "2 of 3 actuators" in cli("select", "model.npz", "--actuators", "--budget", 2, cwd=folder).stdout
+
+
+def test_bad_input_leaves_the_old_plan_alone(folder):
+    (folder / "plan.json").write_text("old")
+    done = cli("select", "model.npz", "--budget", 1, "--require", "e,f", status=2, cwd=folder)
+    assert done.stderr.startswith("model.npz: the required sensors alone need 2 sensors")
+    assert (folder / "plan.json").read_text() == "old"
+
+
+def test_a_state_space_object_is_discretised_on_the_way():
+    system = control.ss([[-1.0, 0], [1, -2]], [[1], [0]], [[0, 1]], 0)
+    plan = select(system, budget=1, dt=0.1, candidates="states", process_noise=1, measurement_noise=0.1)
+    assert plan.model.A[0, 0] == pytest.approx(np.exp(-0.1))
+    assert plan.model.m == 2
+
+
+def test_the_reports_figures_are_the_true_ones():
+    model = random_model(4, 12)
+    plan = select(model, budget=3)
+    insight = Insight(plan)
+    for loss in insight.losses():
+        assert loss.error == pytest.approx(error_of(model, set(plan.indices) - set(loss.indices)))
+    counts, errors = zip(*insight.curve(), strict=True)
+    assert counts == tuple(range(1, 13))
+    assert errors[-1] == pytest.approx(plan.predicted.full)
+    assert sorted(row.chosen for row in insight.poorly_seen("states")) == pytest.approx(
+        sorted(plan.predicted.chosen_std)
+    )
+
+
+def test_the_report_warns_of_a_sensor_that_cannot_be_lost(tmp_path):
+    model = Model(np.diag([1.1, 0.5]), np.eye(2), 1, 1, states=["runaway", "calm"])
+    write_plan_report(plan_for(model, ["s0"]), tmp_path / "plan.html")
+    assert "unbounded: hides runaway" in (tmp_path / "plan.html").read_text(encoding="utf-8")

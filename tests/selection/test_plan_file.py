@@ -1,0 +1,83 @@
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+
+from fewsense import InputError, load_plan, select, select_actuators
+from fewsense.models.files import save_model
+from fewsense.selection.choose import plan_for
+from tests.support import ROOT, random_model
+
+SAMPLE = ROOT / "tests" / "samples" / "plan-v1.json"
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"method": "spectral"},
+        {"budget": 3, "survive": 1, "costs": range(8), "groups": [[0, 1]], "states": ["x1"]},
+    ],
+)
+def test_a_plan_reads_back_exactly(tmp_path, options):
+    model = random_model(3, 8, correlated=True, B=np.ones((3, 2)), offset=0.1, sensors=list('aé"<\\ 7\n'))
+    plan = select(model, **options)
+    plan.save(tmp_path / "plan.json")
+    again = load_plan(tmp_path / "plan.json")
+    assert again.model.fingerprint == model.fingerprint
+    for field in dataclasses.fields(plan)[1:]:
+        assert getattr(again, field.name) == getattr(plan, field.name)
+    document = json.loads((tmp_path / "plan.json").read_text(), parse_constant=pytest.fail)
+    assert (document["format"], document["samples"]) == (1, plan.samples)
+    assert list(document["sensors"][0]) == ["name", "index", "weight", "count", "probability"]
+    assert {"epsilon", "horizon", "whitened"} <= set(document["certificate"])
+
+
+def test_the_sample_of_format_1_still_means_the_same():
+    plan = load_plan(SAMPLE)
+    assert (plan.method, plan.model.dt, plan.rules.required) == ("certified", 60, (0,))
+    fresh = plan_for(plan.model, plan.names, plan.weights, horizon=plan.certificate.horizon)
+    assert fresh.certificate.epsilon == pytest.approx(plan.certificate.epsilon)
+    assert fresh.predicted.chosen == pytest.approx(plan.predicted.chosen)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda plan: plan.update(format=2), "format 2.*Upgrade"),
+        (lambda plan: plan.pop("format"), "not a plan"),
+        (lambda plan: plan.pop("certificate"), "certificate is missing"),
+        (lambda plan: plan.update(sensors=[]), "sensors is empty"),
+        (lambda plan: plan.update(sensors=plan["sensors"] * 2), "repeated"),
+        (lambda plan: plan["sensors"][0].update(weight="1"), r"sensors\[0\].weight must be a number"),
+        (lambda plan: plan["sensors"][0].update(weight=0), "above zero"),
+        (lambda plan: plan["sensors"][0].update(index=99), "index 99"),
+        (lambda plan: plan["rules"].update(forbidden=[-1]), "rules names a sensor"),
+        (lambda plan: plan["model"].pop("R"), "model.R is missing"),
+        (lambda plan: plan["model"]["A"].pop(), "must be square"),
+    ],
+)
+def test_a_damaged_plan_says_where(tmp_path, damage, message):
+    document = json.loads(SAMPLE.read_text(encoding="utf-8"))
+    damage(document)
+    (tmp_path / "plan.json").write_text(json.dumps(document))
+    with pytest.raises(InputError, match=f"plan.json: .*{message}"):
+        load_plan(tmp_path / "plan.json")
+
+
+def test_other_files_are_named_for_what_they_are(tmp_path):
+    model = random_model(2, 3, B=np.eye(2))
+    for name in ("model.npz", "model.json"):
+        save_model(model, tmp_path / name)
+    select_actuators(model).save(tmp_path / "actuators.json")
+    (tmp_path / "cut.json").write_bytes(SAMPLE.read_bytes()[:300])
+    expected = {
+        "model.npz": "a model file, not a plan",
+        "model.json": "a model file, not a plan",
+        "actuators.json": "chose actuators",
+        "cut.json": "breaks at line",
+        "absent.json": "No such file",
+    }
+    for name, message in expected.items():
+        with pytest.raises(InputError, match=message):
+            load_plan(tmp_path / name)
