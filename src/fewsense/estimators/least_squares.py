@@ -18,6 +18,7 @@ from fewsense.models.model import Model
 _FAINT = 1e-10
 # Forgetting may inflate a direction by this factor and no more. Its square is the error that this costs.
 _WIND_UP = 1e5
+_LONGEST_CARRY = 1000
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,6 +70,14 @@ class LeastSquares(Estimator):
             spread = Spread(P)
         spread.memory = Fit(known, unseen, power, fit.ceiling)
         return Estimate(x, spread)
+
+    def skip(self, estimate: Estimate, steps: int, u: Floats | None = None) -> Estimate:
+        """The fit is carried across a short gap. After a long one it starts afresh."""
+        if steps > _LONGEST_CARRY:
+            return super().skip(estimate, steps, u)
+        for _ in range(steps):
+            estimate = self.predict(estimate, u)
+        return estimate
 
     def update(self, prior: Estimate, y: Floats, u: Floats | None = None) -> Estimate:
         present = np.isfinite(y)

@@ -72,12 +72,10 @@ class Present:
 
     def evidence(self, residual: Floats) -> Floats:
         """Hᵀr, from a residual with one entry per sensor of the model."""
-        evidence: Floats
         if self.sensors.model.correlated:
-            evidence = self.whiten(residual[self.mask]).dot(self.H)
-        else:
-            evidence = np.where(self.mask, residual * self.sensors.precision, 0.0).dot(self.sensors.H)
-        return evidence
+            return self.whiten(residual[self.mask]) @ self.H
+        white: Floats = np.where(self.mask, residual * self.sensors.precision, 0.0)
+        return white @ self.sensors.H
 
     def stiff(self, P: Floats) -> bool:
         """Whether readings are so much sharper than the prior that squaring them would lose digits."""

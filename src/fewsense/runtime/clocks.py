@@ -136,7 +136,7 @@ class DataClock(Clock):
                 or len(self._near(step)) >= 3
                 or (self.first is None and len(self._sensors_at[step]) > 1)
             ):
-                return self._move_to(step, keep_far=True)
+                return self._move_to(self._chain_start(step), keep_far=True)
         return Ruling([], self.release() if len(self.held) >= _MOST_HELD else [])
 
     def release(self) -> list[Reading]:

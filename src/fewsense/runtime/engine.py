@@ -251,6 +251,8 @@ class Engine:
     def _file(self, reading: Reading) -> None:
         step, sensor, value, _, arrival = reading
         assert self.next_step is not None
+        if self._timeline.untouched and 0 < self.next_step - step <= self.settings.lateness:
+            self.next_step = step
         if step < self.next_step:
             return self._file_late(reading, self.next_step - step)
         if step > self.clock.horizon:
@@ -265,7 +267,7 @@ class Engine:
         return None
 
     def _file_late(self, reading: Reading, age: int) -> None:
-        record = self._timeline.reopen(age, extend=type(self.clock) is DataClock)
+        record = self._timeline.reopen(age)
         if record is None:
             self.drops.count(reading.sensor, Reason.TOO_LATE)
             return self._note_skew(reading, dropped=True)

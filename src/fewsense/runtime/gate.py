@@ -99,7 +99,8 @@ def _movers(
         return None
     heard = ~np.isnan(testimony)
     if 2 * np.count_nonzero(heard & (streaks >= _PERSISTENT)) > np.count_nonzero(heard):
-        return persistent
+        newest: Mask = persistent & (streaks <= streaks[persistent].min() + _PERSISTENT)
+        return newest
 
     C = roster.model.C
     for slot in sorted(np.flatnonzero(persistent), key=lambda slot: streaks[slot])[:_MOST_TRIED]:
@@ -112,7 +113,9 @@ def _movers(
         agree = testimony[witnesses] / expected[witnesses]
         agree = (agree > 0.3) & (agree < 10)
         votes = closeness[witnesses] ** 2
-        if votes[agree].sum() > votes[~agree].sum() or (not votes.size and streaks[slot] >= _UNWITNESSED):
+        # Others that agree with a sensor long since out do so by chance; if not, their own turn comes.
+        backed = votes[agree].sum() > votes[~agree].sum() and streaks[slot] < 2 * _PERSISTENT
+        if backed or (not votes.size and streaks[slot] >= _UNWITNESSED):
             movers: Mask = np.arange(len(streaks)) == slot
             return movers
     return None

@@ -39,7 +39,7 @@ class Traffic:
 
 @dataclass(frozen=True)
 class Vitals:
-    """The runtime's condition. Sensors are indices of the full model. The ledgers are live: only read them."""
+    """The runtime's condition. Sensors are indices of the full model. Only read the ledgers."""
 
     online: bool
     listening: Sequence[int]

@@ -50,6 +50,11 @@ class Timeline:
         self._refilter()
         return self._belief
 
+    @property
+    def untouched(self) -> bool:
+        """Whether the prior is still waiting for its first step."""
+        return self._from_start and not self._records
+
     def add(self, roster: Roster, readings: Floats, inputs: dict[int, float]) -> Record:
         record = Record(roster, readings, inputs, self.belief)
         self._filter(record)
@@ -63,13 +68,13 @@ class Timeline:
         self._records.clear()
         self._belief, self._from_start = belief, False
 
-    def reopen(self, age: int, *, extend: bool = False) -> Record | None:
+    def reopen(self, age: int) -> Record | None:
         """The record of `age` steps ago, 1 being the latest, or None if it is out of reach.
 
-        With `extend`, steps from before the first are made up, and the prior moves back to them.
+        Just after the start, steps from before the first are made up, and the prior moves back to them.
         """
         records = self._records
-        if extend and self._from_start and records and age <= (records.maxlen or 0):
+        if self._from_start and records and age <= (records.maxlen or 0):
             while len(records) < age:
                 first = records[0]
                 records.appendleft(

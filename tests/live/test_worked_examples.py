@@ -1,0 +1,65 @@
+"""The two examples of docs/examples.md, on third-party data and a real Mosquitto."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import fewsense
+from tests.brokers import Probe, wait_until
+from tests.oracles import filterpy_run
+from tests.support import cli, real_data
+
+
+@pytest.mark.parametrize("shadow", ["always", "off"])
+def test_brittany_temperatures(tmp_path, mosquitto, start, shadow):
+    log, path = real_data("molene/temperature.csv"), tmp_path / "plan.json"
+    cli("select", real_data("molene/model.npz"), "-o", path, "--budget", 8)
+    plan, readings = fewsense.load_plan(path), pd.read_csv(log, index_col=0).to_numpy()
+    with Probe(mosquitto.url) as probe:
+        start("run", path, "--broker", mosquitto.url, "--clock", "data", "--shadow", shadow, "--max-wait", 3)
+        probe.status()
+        cli("simulate", path, "--broker", mosquitto.url, "--log", log, "--speed", 0)
+        estimates = probe.count("estimate", 744)
+        shadows = probe.count("shadow", 744 if shadow == "always" else 0)
+    assert [message["t"] for message in estimates] == [1388534400 + 3600 * k for k in range(744)]
+    expected = filterpy_run(plan.model.subset(plan.indices), readings[:, plan.indices])[0]
+    assert_allclose([message["x"] for message in estimates], expected, atol=1e-8)
+    assert mosquitto.subscriptions("fewsense-main-main") == {f"sensors/{name}" for name in plan.names}
+    if shadow == "always":
+        assert_allclose(
+            [message["x"] for message in shadows], filterpy_run(plan.model, readings)[0], atol=1e-8
+        )
+    else:
+        assert not mosquitto.subscriptions("fewsense-main-shadow")
+
+
+def test_a_building_is_estimated_as_well_as_predicted(tmp_path, mosquitto, start):
+    path, steps = tmp_path / "plan.json", 3000
+    flags = (
+        "--continuous",
+        "--dt",
+        0.01,
+        "--candidates",
+        "states",
+        "--process-noise",
+        1,
+        "--measurement-noise",
+        0.01,
+    )
+    cli("select", real_data("models/building.mat"), "-o", path, *flags)
+    with Probe(mosquitto.url) as probe:
+        start(
+            "run", path, "--broker", mosquitto.url, "--clock", "data", "--shadow", "always", "--max-wait", 20
+        )
+        probe.status()
+        cli("simulate", path, "--broker", mosquitto.url, "--steps", steps, "--speed", 5)
+        wait_until(lambda: min(len(probe[topic]) for topic in ("truth", "estimate", "shadow")) == steps, 90)
+        truth, few, full = (
+            np.array([m["x"] for m in probe[topic]]) for topic in ("truth", "estimate", "shadow")
+        )
+    predicted = json.loads(path.read_text())["predicted"]
+    assert np.sqrt(np.mean((few - truth)[200:] ** 2)) == pytest.approx(predicted["chosen"], rel=0.1)
+    assert np.sqrt(np.mean((full - truth)[200:] ** 2)) == pytest.approx(predicted["full"], rel=0.1)
