@@ -9,6 +9,7 @@ import typer
 from fewsense import __version__
 from fewsense.cli.broker import broker
 from fewsense.cli.console import show_warning, tell
+from fewsense.cli.demo import demo
 from fewsense.cli.run import run
 from fewsense.cli.select import select
 from fewsense.cli.shadow import shadow
@@ -16,7 +17,7 @@ from fewsense.cli.simulate import simulate
 from fewsense.errors import FewsenseError, InputError, Notice
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in (select, run, shadow, simulate, broker):
+for _command in (demo, select, run, shadow, simulate, broker):
     app.command()(_command)
 
 

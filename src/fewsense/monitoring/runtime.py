@@ -1,8 +1,9 @@
 """The service and the stand-alone shadow as users run them, with monitoring attached."""
 
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+from fewsense.monitoring.monitor import Monitor
 from fewsense.runtime.config import load_deployment
 from fewsense.runtime.observer import Observer
 from fewsense.runtime.remote_shadow import RemoteShadow
@@ -11,8 +12,42 @@ from fewsense.runtime.settings import Settings
 from fewsense.selection.plan import Plan
 from fewsense.storage import StrPath
 
+if TYPE_CHECKING:
+    from fewsense.monitoring.web.server import WebServer
 
-class Runtime(Service):
+
+class _Monitored:
+    monitor: Monitor
+    """Error tracking and alarms, from the start of the run on."""
+    _server: "WebServer | None" = None
+
+    @property
+    def dashboard_url(self) -> str | None:
+        """Known once it runs, if `http` is set."""
+        return self._server.url if self._server else None
+
+    def _equip(
+        self, source: Plan | StrPath, observers: Iterable[Observer], keys: dict[str, Any]
+    ) -> tuple[Plan, Settings, list[Observer]]:
+        if isinstance(source, Plan):
+            plan, settings = source, Settings(**{key: v for key, v in keys.items() if v is not None})
+        else:
+            plan, settings = load_deployment(source, **keys)
+        self.monitor = Monitor()
+        if settings.http is None:
+            return plan, settings, [self.monitor, *observers]
+        from fewsense.monitoring.web.server import WebServer  # a run with no HTTP does not pay for aiohttp
+
+        self._server = WebServer(self.monitor, settings.http)
+        # Last, because it announces its address to the others, which must be attached by then.
+        return plan, settings, [self.monitor, *observers, self._server]
+
+    def _advice(self) -> dict[str, Any]:
+        active = self.monitor.board.active
+        return {"advice": {name: alarm.advice for name, alarm in active.items()}} if active else {}
+
+
+class Runtime(_Monitored, Service):
     """What `fewsense run` runs, for a program's own event loop.
 
         async with fewsense.Runtime("plan.json", broker="mqtt://gateway:1883") as runtime:
@@ -22,18 +57,22 @@ class Runtime(Service):
     `source` is a Plan, or the path of a plan or a configuration. Other keywords are configuration keys.
     """
 
-    def __init__(self, source: Plan | StrPath, *, observers: Iterable[Observer] = (), **settings: Any) -> None:
-        super().__init__(*_deployment(source, settings), observers)
+    def __init__(
+        self, source: Plan | StrPath, *, observers: Iterable[Observer] = (), **settings: Any
+    ) -> None:
+        super().__init__(*self._equip(source, observers, settings))
+
+    def _status_fields(self) -> dict[str, Any]:
+        return super()._status_fields() | self._advice()
 
 
-class ShadowRuntime(RemoteShadow):
+class ShadowRuntime(_Monitored, RemoteShadow):
     """What `fewsense shadow` runs. It takes the same arguments as `Runtime`."""
 
-    def __init__(self, source: Plan | StrPath, *, observers: Iterable[Observer] = (), **settings: Any) -> None:
-        super().__init__(*_deployment(source, settings), observers)
+    def __init__(
+        self, source: Plan | StrPath, *, observers: Iterable[Observer] = (), **settings: Any
+    ) -> None:
+        super().__init__(*self._equip(source, observers, settings))
 
-
-def _deployment(source: Plan | StrPath, settings: dict[str, Any]) -> tuple[Plan, Settings]:
-    if isinstance(source, Plan):
-        return source, Settings(**{key: value for key, value in settings.items() if value is not None})
-    return load_deployment(source, **settings)
+    def _status_fields(self) -> dict[str, Any]:
+        return super()._status_fields() | self._advice()

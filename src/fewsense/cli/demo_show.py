@@ -1,0 +1,129 @@
+"""The demo's cast and story: a plate, its failing sensors, and the same runtime that `run` starts."""
+
+import asyncio
+import contextlib
+import time
+from contextlib import AbstractContextManager
+from typing import Any, Protocol
+
+from fewsense.monitoring.runtime import Runtime
+from fewsense.monitoring.trust import judge
+from fewsense.runtime.events import Event
+from fewsense.runtime.observer import Observer
+from fewsense.selection.choose import select
+from fewsense.selection.plan import Plan
+from fewsense.simulators.plants import heated_plate
+from fewsense.simulators.publisher import Publisher
+from fewsense.simulators.scenario import Scenario
+from fewsense.simulators.site import Site
+
+# About 1,150 messages a second, which the embedded broker carries even on a busy machine.
+SIDE, MODES, DT, BUDGET = 12, 10, 0.125, 12
+# The data clock lets a slow machine run late without losing readings. Audits come twice as often as usual.
+SETTINGS: dict[str, Any] = {"clock": "data", "max_wait": 0.25, "audit": {"share": 0.1}}
+_DEATH, _DRIFT, _REPAIR = (round(seconds / DT) for seconds in (7, 18, 42))
+_DRIFT_PER_STEP = 0.08
+_FRAME_SECONDS = 0.25
+_TOLD = frozenset({"failover", "handback", "sensor_back", "alarm", "alarm_cleared"})
+
+
+class View(Protocol):
+    def showing(self) -> AbstractContextManager[object]: ...
+
+    def refresh(self) -> None: ...
+
+
+def choose_plan() -> Plan:
+    return select(heated_plate(SIDE, MODES, DT), budget=BUDGET)
+
+
+def write_story(plan: Plan) -> tuple[Scenario, dict[int, str]]:
+    """The faults, and what to say at the step where each begins or ends."""
+    dying, drifting = plan.names[len(plan.names) // 3], plan.names[2 * len(plan.names) // 3]
+    faults = [
+        {"kind": "death", "sensors": dying, "start": _DEATH, "stop": _REPAIR},
+        {"kind": "drift", "sensors": drifting, "start": _DRIFT, "stop": _REPAIR, "size": _DRIFT_PER_STEP},
+    ]
+    captions = {
+        _DEATH: f"The simulator kills {dying}.",
+        _DRIFT: f"The simulator makes {drifting} drift, and does not tell the runtime.",
+        _REPAIR: "The simulator repairs both.",
+    }
+    return Scenario(faults=faults), captions
+
+
+class Show(Observer):
+    def __init__(self, broker: str, http: str) -> None:
+        self.plan = plan = choose_plan()
+        self.runtime = Runtime(plan, observers=[self], broker=broker, http=http, name="demo", **SETTINGS)
+        scenario, self._captions = write_story(plan)
+        self._publisher = Publisher(Site(plan.model, scenario, settings=self.runtime.settings))
+        self._publisher.on_moment = lambda moment: self._tell(self._captions.get(self._publisher.steps))
+        self.story: list[tuple[float, str]] = []
+        """Seconds into the show, and what happened."""
+        self._started = time.monotonic()
+        self._stop = asyncio.Event()
+        self._summary: dict[str, Any] | None = None
+
+    @property
+    def seconds(self) -> float:
+        return time.monotonic() - self._started
+
+    def on_event(self, event: Event) -> None:
+        if event.kind in _TOLD or (event.kind == "broker" and event.warning):
+            self._tell(event.message)
+
+    def stop(self) -> None:
+        self._stop.set()
+        if not self.runtime.online.is_set():
+            self.runtime.stop()
+
+    async def run(self, duration: float, view: View) -> None:
+        async with self.runtime:
+            self._started = time.monotonic()
+            simulator = asyncio.create_task(self._publisher.run(), name="simulator")
+            try:
+                with view.showing():
+                    while not (self._stop.is_set() or simulator.done()) and self.seconds < duration:
+                        view.refresh()
+                        with contextlib.suppress(TimeoutError):
+                            await asyncio.wait_for(
+                                self._stop.wait(), min(_FRAME_SECONDS, duration - self.seconds)
+                            )
+                    view.refresh()
+                self._summary = self.summary()
+            finally:
+                simulator.cancel()
+                with contextlib.suppress(asyncio.CancelledError):
+                    await simulator
+
+    def summary(self) -> dict[str, Any]:
+        """Errors are RMS per state against the simulator's truth; the shadow's is over its audits."""
+        if self._summary is not None:
+            return self._summary
+        monitor, vitals = self.runtime.monitor, self.runtime.vitals()
+        main, shadow = (monitor.history.true_error(which) for which in ("main", "shadow"))
+        verdict, traffic = judge(monitor), vitals.traffic
+        return {
+            "seconds": round(self.seconds, 2),
+            "steps": sum(monitor.steps.values()),
+            "method": self.plan.method,
+            "sensors_total": self.plan.model.m,
+            "sensors_used": len(vitals.listening) - len(vitals.lost),
+            "messages_published": self._publisher.messages,
+            "messages_main": traffic.main_messages,
+            "messages_shadow": traffic.shadow_messages,
+            "net_saving": traffic.net_saving,
+            "error_main": main and main.measured,
+            "error_shadow": shadow and shadow.measured,
+            "predicted_error_main": main and main.predicted,
+            "predicted_error_shadow": shadow and shadow.predicted,
+            "trusted": verdict.trusted,
+            "alarms": monitor.alarms(),
+            "story": [{"seconds": round(seconds, 1), "text": text} for seconds, text in self.story],
+            "dashboard": self.runtime.dashboard_url,
+        }
+
+    def _tell(self, text: str | None) -> None:
+        if text is not None:
+            self.story.append((self.seconds, text))

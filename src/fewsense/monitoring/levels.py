@@ -1,0 +1,113 @@
+"""Is an error larger than the model says? A level is a mean square divided by its prediction.
+
+Real sites have calm and restless spells, so a limit may widen by how much the level wanders. Only falls
+are learnt from: a model that was always wrong, or a plant that changes for the worse, earns no allowance.
+"""
+
+import math
+
+import numpy as np
+
+from fewsense.arrays import Floats
+from fewsense.monitoring.bounds import mean_square_quantile
+
+# Errors within 1.3 times their prediction are not worth an alarm, however certain.
+_TOLERANCE = 1.3**2
+_WIDEST_LIMIT = 5.0**2
+_WANDERS_ALLOWED = 3.0
+# The weight that the past keeps per block: memories of about 15 and 200 steps.
+_KEPT = (0.5, 0.95)
+_BLOCKS_TO_CLEAR = 2
+_LONGEST_LEARNING = 400
+
+
+class Wander:
+    """The deviation of log(level) between blocks, beyond what the scatter within them explains."""
+
+    def __init__(self) -> None:
+        self.deviation = 0.0
+        self._blocks, self._centre, self._variance, self._scatter = 0, 0.0, 0.0, 0.0
+
+    def add(self, powers: list[float]) -> None:
+        if (count := len(powers)) < 2:
+            return
+        logs = [math.log(power + 0.05) for power in powers]
+        mean = sum(logs) / count
+        scatter = sum((log - mean) ** 2 for log in logs) / (count * (count - 1))
+        self._blocks += 1
+        rate = 1 / min(self._blocks, 20)
+        self._scatter += rate * (scatter - self._scatter)
+        # The first blocks may be wild only because the prior was poor.
+        if self._blocks > 2:
+            fall = min(max(self._centre - mean, 0.0) ** 2, 9 * (self.deviation**2 + self._scatter))
+            excess = 2 * (fall - self._scatter)
+            self._variance += (excess - self._variance) / min(self._blocks + 8, _LONGEST_LEARNING)
+            self.deviation = math.sqrt(max(self._variance, 0.0))
+        self._centre += (mean - self._centre) * (rate if self._blocks > 2 else 1.0)
+
+
+class Level:
+    def __init__(self, patience: int) -> None:
+        """It is raised after `patience` blocks over its limit."""
+        self._patience = patience
+        self.raised = False
+        self.ratio = math.nan
+        """Recent RMS error over predicted RMS error."""
+        self.wander = Wander()
+        # Per memory: the weighted sum of levels, the sum of weights, and Σ weight² / dof.
+        self._sums = [[0.0, 0.0, 0.0] for _ in _KEPT]
+        self._streak = 0
+
+    def add_white(self, powers: Floats, dof: float, wander: float) -> None:
+        """Take the levels of a block's steps, which are independent and have `dof` or more between them."""
+        values = [power for power in powers.tolist() if power == power]
+        if not values:
+            return
+        level = sum(values) / len(values)
+        self._remember(level, dof)
+        limits = [mean_square_quantile(weight**2 / spread) for _, weight, spread in self._sums]
+        self._judge(level, limits, wander)
+        self.wander.add(values)
+
+    def add_correlated(self, level: float, ceiling: float, wander: float) -> None:
+        """Take a block's level, of which theory says only that it stays under `ceiling`."""
+        if math.isfinite(level) and math.isfinite(ceiling):
+            limit = ceiling * math.exp(wander)
+            # Capped, or a wild spell would keep the alarm up long after it has passed.
+            self._remember(min(level, 4 * max(limit, _WIDEST_LIMIT)), 1.0)
+            self._judge(level, [limit, limit], wander)
+            self.ratio = math.sqrt(level)
+
+    def forget(self) -> None:
+        """Start again, because something else explains what was seen."""
+        self._sums = [[0.0, 0.0, 0.0] for _ in _KEPT]
+        self.raised, self._streak = False, 0
+
+    def _remember(self, level: float, dof: float) -> None:
+        self._sums = [
+            [kept * total + level, kept * weight + 1, kept**2 * spread + 1 / dof]
+            for kept, (total, weight, spread) in zip(_KEPT, self._sums, strict=True)
+        ]
+
+    def _judge(self, level: float, limits: list[float], wander: float) -> None:
+        allowed = min(_TOLERANCE * math.exp(_WANDERS_ALLOWED * wander), _WIDEST_LIMIT)
+        fast, slow = (total / weight for total, weight, _ in self._sums)
+        fast_limit, slow_limit = (max(limit, allowed) for limit in limits)
+        calm = (1 + slow_limit) / 2
+        self.ratio = math.sqrt(fast)
+        if self.raised:
+            changing = fast < calm and (slow < calm or fast < slow / 2.5 or fast < calm / 2)
+        else:
+            changing = level > calm and (fast > fast_limit or slow > slow_limit)
+        self._streak = self._streak + 1 if changing else max(self._streak - 1, 0)
+        if self._streak >= (_BLOCKS_TO_CLEAR if self.raised else self._patience) * (1 + wander // 0.5):
+            self.raised, self._streak = not self.raised, 0
+            if not self.raised:
+                self._sums[1] = self._sums[0][:]
+
+
+def row_means(values: Floats, weights: Floats) -> Floats:
+    """The weighted mean of each row; NaN for a row with no weight."""
+    totals = weights.sum(axis=1)
+    means: Floats = np.einsum("ij,ij->i", values, weights) / np.where(totals > 0, totals, np.nan)
+    return means

@@ -1,0 +1,1 @@
+"""The dashboard, /metrics and /healthz. Only `server` and `metrics` import anything heavy."""

@@ -1,0 +1,75 @@
+// One page of the sensor table. The server searches and sorts, so thousands of sensors cost the page nothing.
+
+import { $, count, element, fill, number, plural, rounded, write } from "./text.js";
+
+const ROLES = ["", "chosen", "spare", "silent", "rejected", "faulty", "virtual", "unheard"];
+
+const pair = (first, second) => [first, element("span", "", second)];
+
+function cells({ role, estimate, band, error, expected_error, innovation, received, dropped }) {
+  const drops = Object.values(dropped).reduce((sum, some) => sum + some, 0);
+  return [
+    [element("span", `role ${role}`, role)],
+    estimate == null ? ["–"] : pair(rounded(estimate, band / 10), ` ± ${number(band, 2)}`),
+    error == null ? ["–"] : pair(number(error, 2), ` / ${number(expected_error, 2)}`),
+    innovation ? pair(rounded(innovation.mean, 0.1), ` / ${rounded(innovation.rms, 0.1)}`) : ["–"],
+    received ? pair(count(received), ` / ${count(drops)}`) : ["–"],
+  ];
+}
+
+export class SensorTable {
+  constructor(onChange, onPick) {
+    this.query = { search: "", role: "", page: 0 };
+    const change = (changes) => {
+      Object.assign(this.query, { page: 0 }, changes);
+      onChange();
+    };
+    $("search").addEventListener("input", ({ target }) => change({ search: target.value }));
+    $("previous").addEventListener("click", () => change({ page: Math.max(0, this.query.page - 1) }));
+    $("next").addEventListener("click", () => change({ page: this.query.page + 1 }));
+    this.chips = ROLES.map((role) => {
+      const chip = element("button");
+      chip.addEventListener("click", () => change({ role }));
+      return chip;
+    });
+    $("roles").append(...this.chips);
+    $("rows").addEventListener("click", ({ target }) => {
+      const row = target.closest("tr");
+      if (row) onPick(Number(row.dataset.index));
+    });
+  }
+
+  show({ counts, found, page, pages, rows }, selected) {
+    this.query.page = page;
+    const everything = Object.values(counts).reduce((sum, some) => sum + some, 0);
+    ROLES.forEach((role, at) => {
+      const [chip, pressed] = [this.chips[at], role === this.query.role];
+      write(chip, `${role || "all"} ${count(role ? counts[role] : everything)}`);
+      chip.setAttribute("aria-pressed", pressed);
+      chip.hidden = !pressed && counts[role] === 0;
+    });
+    const body = $("rows");
+    rows.forEach((sensor, at) => this.showRow(body.rows[at] ?? this.addRow(body), sensor, selected));
+    while (body.rows.length > rows.length) body.deleteRow(-1);
+    const place = pages > 1 ? `, page ${count(page + 1)} of ${count(pages)}` : "";
+    write($("found"), found ? plural(found, "sensor") + place : "No sensor matches.");
+    $("previous").disabled = page === 0;
+    $("next").disabled = page === pages - 1;
+  }
+
+  // Rows are reused, so that a click or the keyboard's focus survives a refresh.
+  addRow(body) {
+    const row = body.insertRow();
+    row.append(element("td", "", element("button")), ...[1, 2, 3, 4, 5].map((at) => element("td", at > 2 ? "extra" : "")));
+    return row;
+  }
+
+  showRow(row, sensor, selected) {
+    row.dataset.index = sensor.index;
+    row.classList.toggle("selected", sensor.index === selected);
+    write(row.cells[0].firstChild, sensor.name);
+    row.cells[0].title = sensor.name;
+    cells(sensor).forEach((parts, at) => fill(row.cells[at + 1], [element("div", "", ...parts)]));
+    row.cells[5].title = Object.entries(sensor.dropped).map(([why, many]) => `${count(many)} ${why}`).join(", ");
+  }
+}
