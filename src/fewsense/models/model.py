@@ -17,6 +17,8 @@ from fewsense.errors import InputError, did_you_mean, notice
 from fewsense.models import checks
 from fewsense.storage import StrPath
 
+Z95 = 1.959963984540054
+"""The half-width of a 95% interval, in deviations."""
 _BROAD_PRIOR = 1e3
 
 

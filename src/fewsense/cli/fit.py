@@ -1,0 +1,92 @@
+"""`fewsense fit`."""
+
+import dataclasses
+import shlex
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from fewsense.cli.console import JsonFlag, check_outputs, print_json, progress
+from fewsense.cli.log_options import LogFlags, with_log_options
+
+if TYPE_CHECKING:
+    from fewsense.models.fitting import Fit
+
+
+@with_log_options
+def fit(
+    log: Annotated[
+        Path,
+        typer.Argument(metavar="LOG", help="Readings in wide or long form: CSV, gzip, .xlsx or .parquet."),
+    ],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="MODEL.npz", help="Where to write the model.")
+    ],
+    states: Annotated[
+        int | None, typer.Option(metavar="N", help="The number of states. Default: chosen by validation.")
+    ] = None,
+    dt: Annotated[
+        float | None, typer.Option(metavar="S", help="Seconds per step. Default: the log's own, or 1.")
+    ] = None,
+    as_json: JsonFlag = False,
+    *,
+    log_flags: LogFlags,
+) -> None:
+    """Learn a model from a log of all your sensors."""
+    from fewsense.models.fitting import fit_in_detail
+    from fewsense.models.formats import model_suffix
+
+    check_outputs(output, inputs=(log,))
+    model_suffix(output)
+    with progress() as advance:
+        result = fit_in_detail(log, states=states, dt=dt, progress=advance, **log_flags)
+        result.model.save(output)
+    if as_json:
+        print_json(_summary(result) | {"model": str(output)})
+    else:
+        _print_summary(result, output, timed=dt is not None or result.log.start is not None)
+
+
+def _summary(result: "Fit") -> dict[str, Any]:
+    return {
+        "steps": len(result.log.values),
+        "dt": result.model.dt,
+        "sensors": result.model.sensors,
+        "states": result.model.n,
+        "left_out": result.left_out,
+        "held_out": [dataclasses.asdict(figures) for figures in result.held_out],
+        "settings": dataclasses.asdict(result.recipe) | {"widening": result.widening},
+    }
+
+
+def _print_summary(result: "Fit", output: Path, timed: bool) -> None:
+    import numpy as np
+
+    from fewsense.models.checks import count_text
+    from fewsense.models.logs.grid import duration_text
+
+    model, log = result.model, result.log
+    print(
+        f"Fitted {count_text(model.n, 'state')} to {model.m:,} sensors over {len(log.values):,} steps of "
+        f"{duration_text(model.dt)}, with {np.isnan(log.values).mean():.1%} of readings missing."
+    )
+    if not timed:
+        print("The log has no time column, so each row is one step of 1 s. Before running live, give --dt.")
+    if not log.named:
+        print(f"The log has no header, so its sensors are {log.sensors[0]} to {log.sensors[-1]}, in order.")
+    for name, reason in result.left_out.items():
+        print(f"Left out {name!r}: {reason}.")
+    if result.held_out:
+        print("\nHeld-out error, learning from the first 70% of the log and estimating the rest:")
+        print(
+            f"  {'sensors heard':>13}  {'RMSE of the others':>18}  {'guessing the mean':>17}  {'relative':>8}"
+        )
+        for held in result.held_out:
+            print(f"  {held.heard:>13}  {held.rmse:>18.4g}  {held.mean_rmse:>17.4g}  {held.relative:>8.2f}")
+        if result.held_out[-1].relative > 0.9:
+            print("These sensors say little about each other, so a few cannot stand in for the rest.")
+    budget = result.held_out[-1].heard if result.held_out else 1
+    print(
+        f"\nWrote {output}. Next: fewsense select {shlex.quote(str(output))} --budget {budget} -o plan.json"
+    )

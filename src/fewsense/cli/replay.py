@@ -1,0 +1,115 @@
+"""`fewsense replay`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from fewsense.cli.console import JsonFlag, check_outputs, print_json, progress
+from fewsense.cli.log_options import LogFlags, with_log_options
+from fewsense.errors import blaming
+from fewsense.storage import atomic_write
+
+if TYPE_CHECKING:
+    from fewsense.monitoring.replay import Replay
+
+
+@with_log_options
+def replay(
+    plan: Annotated[Path, typer.Argument(metavar="PLAN", help="A plan from `fewsense select`.")],
+    log: Annotated[Path, typer.Argument(metavar="LOG", help="A log that has at least the chosen sensors.")],
+    output: Annotated[
+        Path, typer.Option("--output", "-o", metavar="FILE.csv", help="Where to write the estimates.")
+    ],
+    report: Annotated[
+        Path | None, typer.Option(metavar="FILE.html", help="Also write a page of estimated against real.")
+    ] = None,
+    std: Annotated[bool, typer.Option("--std", help="Add a column of deviations for each estimate.")] = False,
+    states: Annotated[bool, typer.Option("--states", help="Add a column for each state.")] = False,
+    estimator: Annotated[
+        str | None, typer.Option(metavar="WHICH", help="kalman (the default) or rls, as for `run`.")
+    ] = None,
+    forgetting: Annotated[
+        float | None, typer.Option(metavar="F", help="The forgetting factor of rls, as for `run`.")
+    ] = None,
+    gate: Annotated[
+        float | None, typer.Option(metavar="SIGMAS", help="The outlier gate, as for `run`; 0 turns it off.")
+    ] = None,
+    as_json: JsonFlag = False,
+    *,
+    log_flags: LogFlags,
+) -> None:
+    """Run a log through the live engine, and check the estimates against the sensors left out."""
+    from fewsense.monitoring.replay import Replay
+    from fewsense.monitoring.replay_csv import EstimatesFile
+
+    check_outputs(output, report, inputs=(plan, log))
+    with progress() as advance:
+        advance("Reading the log", None)
+        run = Replay(plan, log, estimator=estimator, forgetting=forgetting, gate=gate, **log_flags)
+        page = None
+        if report:
+            from fewsense.monitoring.replay_report import ReplayReport
+
+            page = ReplayReport(run)
+        with blaming(output), atomic_write(output) as file:
+            estimates = EstimatesFile(file, run, std=std, states=states)
+            for block in run.run(advance):
+                estimates.write(block)
+                if page:
+                    page.add(block)
+    if page and report:
+        page.write(report)
+    if as_json:
+        print_json(_summary(run) | {"estimates": str(output), "report": report and str(report)})
+    else:
+        _print_summary(run)
+        print(f"Wrote {output}{f' and {report}' if report else ''}.")
+
+
+def _summary(run: "Replay") -> dict[str, Any]:
+    return {
+        "steps": len(run.readings),
+        "chosen": run.plan.names,
+        "coasted": run.coasted,
+        "rejected": run.rejected,
+        **run.scores.summary(),
+        "predicted_rmse": run.plan.predicted.unchosen,
+        "full": run.full_scores.summary(),
+        "sensors": run.scores.by_sensor(),
+    }
+
+
+def _print_summary(run: "Replay") -> None:
+    from fewsense.models.checks import count_text
+    from fewsense.models.logs.grid import duration_text
+
+    model, chosen = run.plan.model, len(run.plan.sensors)
+    steps = f"{count_text(len(run.readings), 'step')} of {duration_text(model.dt)}"
+    print(f"Replayed {steps}, listening to {chosen:,} of {count_text(model.m, 'sensor')}.")
+    if run.coasted:
+        print(f"{count_text(run.coasted, 'step')} had no reading, and hold a prediction.")
+    if run.rejected:
+        print(f"The outlier gate rejected {count_text(run.rejected, 'reading')}.")
+    if not run.unchosen.size:
+        print("The log holds no unchosen sensor, so the estimates were not checked.")
+        return
+
+    own, full = run.scores, run.full_scores
+    print(f"\nAgainst the real readings of {count_text(run.unchosen.size, 'unchosen sensor')}:")
+    rows = (
+        ("", "this plan", "all sensors"),
+        ("RMSE", f"{own.rmse:.4g}", f"{full.rmse:.4g}"),
+        ("worst RMSE", f"{own.each_rmse[own.worst]:.4g}", f"{full.each_rmse[full.worst]:.4g}"),
+        ("95% intervals held", f"{own.coverage:.1%}", f"{full.coverage:.1%}"),
+    )
+    for label, *figures in rows:
+        print(f"  {label:<20}{figures[0]:>11}{figures[1]:>14}")
+    predicted = run.plan.predicted.unchosen
+    print(
+        f"The worst is {own.sensors[own.worst]!r}. The full-sensor filter hears the sensors it is scored on."
+    )
+    if predicted is not None and run.unchosen.size == model.m - chosen:
+        print(f"The plan predicted an RMSE of {predicted:.4g}.")
+    if own.coverage < 0.85:
+        print("The intervals are too narrow for this log. If the plant has changed, fit on newer rows.")

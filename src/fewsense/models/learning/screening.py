@@ -1,0 +1,49 @@
+"""Which columns, rows and readings of a log to learn from."""
+
+import numpy as np
+
+from fewsense.arrays import Floats, Mask
+from fewsense.models.learning.moments import LONGEST_HOLE
+
+_FEWEST_READINGS = 8
+
+
+def unusable_columns(values: Floats) -> dict[int, str]:
+    """The columns that nothing can be learnt from, each with the reason."""
+    counts = np.isfinite(values).sum(axis=0)
+    usual = np.quantile(counts[counts > 0], 0.75) if counts.any() else 0
+    # A slow sensor has few readings beside the others, and may still have plenty.
+    sparse = counts < max(_FEWEST_READINGS, usual / 50, min(usual / 5, 200))
+    low, high = np.fmin.reduce(values), np.fmax.reduce(values)
+    constant = high - low <= 1e-13 * np.abs(high) + 1e-100
+    reasons = {}
+    for column in np.flatnonzero(sparse | constant).tolist():
+        if not counts[column]:
+            reasons[column] = "empty"
+        elif sparse[column]:
+            reasons[column] = (
+                f"nearly empty, with readings in only {counts[column]:,} of {len(values):,} steps"
+            )
+        else:
+            reasons[column] = f"constant, always {high[column]:g}"
+    return reasons
+
+
+def glitches(values: Floats) -> Mask:
+    """The odd readings so far from all the rest of their column that they would set its scale."""
+    found = np.zeros(values.shape, dtype=bool)
+    for column, readings in enumerate(values.T):
+        known = np.sort(readings[np.isfinite(readings)])
+        few = max(1, len(known) // 100)
+        low, high = known[few], known[-1 - few]
+        if high > low:
+            found[:, column] = (readings < low - 10 * (high - low)) | (readings > high + 10 * (high - low))
+    return found
+
+
+def worth_keeping(values: Floats) -> Mask:
+    """The rows from the first reading to the last, with each long pause cut to just over a hole's length."""
+    steps = np.arange(len(values))
+    filled = np.isfinite(values).any(axis=1)
+    latest = np.maximum.accumulate(np.where(filled, steps, -len(values) - LONGEST_HOLE - 2))
+    return np.asarray((steps - latest <= LONGEST_HOLE + 1) & (steps <= latest[-1]))

@@ -1,0 +1,84 @@
+"""Choose a Recipe, and the width of the intervals, by validation on the end of the log."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from fewsense.arrays import Floats
+from fewsense.models.learning.dynamics import Recipe
+from fewsense.models.learning.gaps import MOST_LAGS
+from fewsense.models.learning.validation import Fold, Trial
+from fewsense.models.model import Z95
+
+Order = tuple[int, ...]
+
+_CHOICES = {
+    "alike": (0.0, 0.05, 0.3, 0.8),
+    "private": (0.0, 0.1, 0.4, 1.5),
+    "ridge": (0.0, 0.01, 0.1, 0.5),
+    "noise": (0.02, 0.3, 1.0),
+    "calming": (0.0, 1.0, 2.0),
+    "changes": (0.0, 0.1, 0.4),
+    "recency": (0.0, 2.0, 5.0),
+}
+_PASSES = 2
+# Held-out scores are noisy, so a change must win by this much, and by more than the folds disagree.
+_MARGIN = 0.003
+
+
+def best_recipe(
+    folds: Sequence[Fold], rank: int, states: int | None, progress: Callable[[float], None]
+) -> Recipe:
+    """Start from moderate settings, and change one at a time where the folds agree that it helps."""
+
+    @cache
+    def scores(recipe: Recipe) -> Floats:
+        return np.array([fold.score(recipe).mean() for fold in folds])
+
+    def gain(old: Recipe, new: Recipe) -> float:
+        gains = scores(old) - scores(new)
+        return float(gains.mean() - gains.std()) - _MARGIN
+
+    best = Recipe(_lagged(rank, (8,)) if states is None else _orders_of_size(states, rank)[0])
+    aspects = ["lags", *_CHOICES, "rank"] * _PASSES
+    for done, aspect in enumerate(aspects):
+        progress(done / len(aspects))
+        changes: list[dict[str, Any]] = [{aspect: value} for value in _CHOICES.get(aspect, ())]
+        if aspect not in _CHOICES:
+            changes = [{"order": order} for order in _orders_near(best.order, aspect, rank, states)]
+        gains = {(other := replace(best, **change)): gain(best, other) for change in changes}
+        if max(gains.values()) > 0:
+            best = max(gains, key=gains.__getitem__)
+    return best
+
+
+def _lagged(rank: int, lags: Order) -> Order:
+    return (rank, *(min(rank, count) for count in lags))
+
+
+def _orders_near(order: Order, aspect: str, rank: int, states: int | None) -> list[Order]:
+    if states is not None:
+        return _orders_of_size(states, rank)
+    if aspect == "lags":
+        return [_lagged(order[0], lags) for lags in ((), (8,), (24,), (12, 6, 6), (4, 4, 4, 4, 4))]
+    ranks = [count for count in (1, 2, 3, 4, 6, 8, 12, 16, 24, 32) if rank / 12 <= count < rank]
+    return [_lagged(count, order[1:]) for count in [*ranks, rank]]
+
+
+def _orders_of_size(states: int, rank: int) -> list[Order]:
+    widths = dict.fromkeys(min(rank, width) for width in (states, states - states // 4, states - states // 2))
+    orders = [(width,) * (states // width) + (states % width,) * bool(states % width) for width in widths]
+    return [order for order in orders if len(order) <= MOST_LAGS]
+
+
+def widening(trials: Sequence[Trial]) -> float:
+    """The factor on every deviation that makes 95% intervals hold 95% of the held-out readings.
+
+    It scales Q, R and P0 alike, so it changes no estimate and no choice of sensors.
+    """
+    sizes = np.concatenate([np.abs(trial.errors / trial.deviations).ravel() for trial in trials])
+    sizes = sizes[np.isfinite(sizes)]
+    return max(float(np.quantile(sizes, 0.95)) / Z95, 0.2) if sizes.size else 1.0
