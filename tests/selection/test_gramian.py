@@ -78,7 +78,8 @@ def test_spectrum_is_right_where_w_cannot_be_inverted(model, horizon):
 
 
 def test_the_papers_system_at_150_steps_agrees_with_a_plain_qr():
-    model = paper_system()
+    model = paper_system(seed=2)
+    assert np.linalg.cond(sensor_gramians(model, 150).sum(axis=0)) > 1e15
     blocks = np.stack([model.C @ np.linalg.matrix_power(model.A, t) for t in range(150)], axis=1)
     white = scipy.linalg.qr(blocks.reshape(-1, 100), mode="economic")[0].reshape(blocks.shape)
     gamma = np.linalg.norm(white, 2, axis=(1, 2)) ** 2

@@ -52,18 +52,30 @@ def test_a_ratio_is_met_with_the_fewest_sensors(ratio):
     assert least_error(model, len(plan.sensors) - 1) > limit
 
 
-def test_a_ratio_that_takes_hundreds_of_sensors():
-    model = random_model(2, 400)
+def test_a_ratio_that_takes_dozens_of_sensors():
+    model = random_model(2, 200)
     plan = select(model, max_error_ratio=1.1)
-    assert 1.09 < error_of(model, plan.indices) / error_of(model, range(400)) <= 1.1
-    assert 48 < len(plan.sensors) < 250
+    assert 1.09 < error_of(model, plan.indices) / error_of(model, range(200)) <= 1.1
+    assert 48 < len(plan.sensors) < 125
 
 
-def test_named_states_and_sensors_each_get_their_own_optimum():
+def test_named_states_get_their_own_optimum():
     model = random_model(5, 9, seed=7)
-    for options, rows in (({"states": ["x1", "x3"]}, np.eye(5)[[1, 3]]), ({"minimise": "sensors"}, model.C)):
-        plan = select(model, budget=2, **options)
-        assert plan.predicted.chosen == pytest.approx(least_error(model, 2, rows))
+    plan = select(model, budget=2, states=["x1", "x3"])
+    assert plan.predicted.chosen == pytest.approx(least_error(model, 2, np.eye(5)[[1, 3]]))
+
+
+def test_a_budget_for_sensors_minimises_the_gap_to_the_unchosen_readings():
+    model = random_model(4, 8, seed=7, R=[0.1] * 7 + [9.0])
+
+    def gap(chosen):
+        readings = model.C @ posterior_of(model, chosen) @ model.C.T + model.R
+        return np.sqrt(np.delete(readings.diagonal(), chosen).mean())
+
+    plan = select(model, budget=3, minimise="sensors")
+    assert plan.predicted.unchosen == pytest.approx(min(map(gap, itertools.combinations(range(8), 3))))
+    assert plan.predicted.chosen == pytest.approx(error_of(model, plan.indices, model.C))
+    assert "s7" in plan.names
 
 
 def test_a_fitted_model_is_judged_by_its_sensors_in_their_own_units_unless_normalised():

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, row_variances
+from fewsense.arrays import Floats, Indices
 from fewsense.errors import InputError
 from fewsense.selection.forecast import Forecast
 from fewsense.selection.goals import unstable_text
@@ -50,8 +50,7 @@ def predict(forecast: Forecast, indices: Indices, survivor: Units | None, remedy
         )
     unchosen = after_loss = None
     if len(indices) < model.m:
-        gaps = (row_variances(model.C, posterior) + model.variances) * forecast.sensor_weights
-        unchosen = math.sqrt(np.delete(gaps, indices).mean())
+        unchosen = math.sqrt(np.delete(forecast.gaps(posterior), indices).mean())
     if survivor is not None:
         worst = ErrorSearch(forecast, survivor, survive=1).error(
             frozenset(survivor.unit_of[indices].tolist())

@@ -14,8 +14,8 @@ from fewsense.selection.gramian import Gramian
 from fewsense.selection.search import Effort, Progress, Score, Search, best_first, silent
 from fewsense.selection.units import Chosen, Units
 
-# Sets are compared at p = 2³. Those that may meet ε are polished at 2⁵, 2⁷ and 2⁹.
-_COMPARING, _POLISHING = 3, (5, 7, 9)
+# The sets that may meet ε are polished at p = 2⁵, 2⁷ and 2⁹.
+_POLISHING = (5, 7, 9)
 
 
 class CertifiedSearch(Search):
@@ -44,6 +44,8 @@ class CertifiedSearch(Search):
         self._polished: dict[Chosen, Balance] = {}
         self._start = np.zeros(len(norms))
         self._heavy = size**3 * (1 + 30 * survive) > 2e6
+        # Sets are compared at p = 8, or at 16 where the losses add many eigenvalues to the norm.
+        self._squarings = 3 + survive
         self.width = 1 if self._heavy else 3
         self.allowance = min(3e11, 3e10 + 1.5e8 * size**2 + 2e6 * units.count)
 
@@ -71,7 +73,7 @@ class CertifiedSearch(Search):
             indices = self.units.sensors(chosen)
             iterations = 25 if self._heavy else 60
             self._balances[chosen] = self._balancer(indices).balance(
-                self._start[indices], _COMPARING, iterations
+                self._start[indices], self._squarings, iterations
             )
         return self._balances[chosen]
 
@@ -132,7 +134,7 @@ class CertifiedSearch(Search):
 
     def gains(self, chosen: Chosen) -> Floats:
         indices, weights = self._stand_on(chosen)
-        slope = self._balancer(indices).slope(weights, _COMPARING)[1].sum(axis=0)
+        slope = self._balancer(indices).slope(weights, self._squarings)[1].sum(axis=0)
         self.effort.spent += self._shares.cost * self.gramian.rank + len(self._norms) * (
             4 * len(slope) ** 2 + 3e3
         )

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from fewsense.arrays import Floats, Indices
 from fewsense.errors import InputError, blaming, notice
@@ -93,7 +94,8 @@ def select(
     noise: dict[str, Any] = {"process_noise": process_noise, "measurement_noise": measurement_noise}
     model = load_model(model, continuous=continuous, dt=dt, candidates=candidates, **noise)
     table = None if rules is None else read_rules(rules, model)
-    with blame:
+    # On matrices this small, BLAS threads cost more than they save, and would change the rounding.
+    with blame, threadpool_limits(1, "blas"):
         named: dict[str, Any] = {"costs": costs, "require": require, "forbid": forbid, "groups": groups}
         site = make_rules(model, cost_budget=cost_budget, survive=survive, base=table, **named)
         if site != Rules() and method not in request.SEARCHES:
@@ -101,7 +103,9 @@ def select(
                 f"{method} is the paper's method and obeys no site rules. Use certified or min-error."
             )
         progress("Working out the error with all sensors", None)
-        forecast = Forecast(model, request.make_objective(model, minimise, states, normalise))
+        objective = request.make_objective(model, minimise, states, normalise)
+        # A ratio compares with all sensors, which leave none unchosen.
+        forecast = Forecast(model, objective, unchosen_only=goal.max_error_ratio is None)
         check_detectable(forecast)
         gramian = Gramian(model, checked_horizon(model.A, horizon), whitened=method in request.SEARCHES)
         job = _Job(forecast, gramian, method, goal, site, seed, progress)
@@ -168,8 +172,9 @@ class _Job:
             seed=self.seed,
             progress=self.progress,
         )
-        chosen = goals.least_certified(search, rules)
-        return self.plan(units.sensors(chosen), search.weights(chosen), survivor)
+        with threadpool_limits(1, "blas"):  # scipy has just brought a BLAS of its own
+            chosen = goals.least_certified(search, rules)
+            return self.plan(units.sensors(chosen), search.weights(chosen), survivor)
 
     def ranked(self, metric: str) -> Plan:
         self.progress("Ranking the sensors", None)

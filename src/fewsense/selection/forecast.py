@@ -34,7 +34,11 @@ class Steady:
 
 
 class Forecast:
-    def __init__(self, model: Model, objective: Objective) -> None:
+    """With `unchosen_only`, a search for the sensors' objective counts just those left to be estimated,
+    against what they would read. That favours keeping a sensor which the others cannot predict."""
+
+    def __init__(self, model: Model, objective: Objective, *, unchosen_only: bool = False) -> None:
+        self._unchosen_only = unchosen_only and objective.kind == "sensors"
         self.model, self.objective = model, objective
         self.effort = Effort()
         self.detectability = Detectability(model)
@@ -84,6 +88,10 @@ class Forecast:
     def error(self, indices: Indices) -> float:
         return self.rms(self.posterior(indices))
 
+    def gaps(self, posterior: Floats) -> Floats:
+        """Each sensor's mean square gap between its estimate and a reading that the filter has not heard."""
+        return (row_variances(self.model.C, posterior) + self.model.variances) * self.sensor_weights
+
     @cached_property
     def full_posterior(self) -> Floats | None:
         return self.posterior(np.arange(self.model.m))
@@ -113,7 +121,11 @@ class Forecast:
             return Steady(hidden, math.inf, model.P0, np.zeros((n, n)), 0)
         posterior, information = riccati.update(square_root(prior), rows)
         closed_loop = model.A - prior @ information @ model.A
-        return Steady(hidden, float(np.vdot(self.weight, posterior)), posterior, closed_loop, rounds)
+        variance = np.vdot(self.weight, posterior)
+        if self._unchosen_only:
+            self.effort.spent += 4 * model.m * n * n
+            variance = np.delete(self.gaps(posterior), indices).sum() / model.m
+        return Steady(hidden, float(variance), posterior, closed_loop, rounds)
 
     def effects(self, indices: Indices) -> Floats:
         """For every sensor, about how far the variance falls if it joins this set, or rises if it leaves.
@@ -142,6 +154,8 @@ class Forecast:
             left = np.where(seen < 1, 2 * seen / (1 - seen + root), (seen - 1 + root) / (2 * lasting))
             effects = worth * (left / seen) ** 2 / (1 + left)
             effects[indices] = worth[indices] / np.maximum(1 - seen[indices] * lasting[indices], 1e-2)
+        if self._unchosen_only:
+            effects += model.variances * self.sensor_weights / model.m
         return np.where(np.isfinite(effects), effects, 0.0)
 
     @cached_property

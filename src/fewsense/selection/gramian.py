@@ -136,6 +136,8 @@ class Gramian:
 
     def spectrum(self, indices: Indices, weights: Floats) -> Floats:
         """The eigenvalues of the whitened G, rising."""
+        if len(indices) == len(self.C) and (weights == 1).all():
+            return np.ones(self.rank)
         values = np.linalg.svd(self.root(indices, weights), compute_uv=False)[::-1] ** 2
         return np.concatenate([np.zeros(self.rank - len(values)), values])
 

@@ -48,7 +48,7 @@ def read_plan(path: StrPath, actuators: bool) -> Plan:
             plan: Plan = _typed(Plan, document, "")
             _check(plan)
         except InputError as error:
-            raise InputError(f"the plan is damaged: {error}\n{_MAKE_AGAIN}") from None
+            raise InputError(f"the plan is damaged: {error} {_MAKE_AGAIN}") from None
         if plan.actuators and not actuators:
             raise InputError("this plan chose actuators, not sensors. Select again without --actuators.")
         return plan

@@ -5,8 +5,9 @@ import io
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from unicodedata import normalize
 
-from fewsense.errors import InputError, blaming, did_you_mean
+from fewsense.errors import InputError, blaming, did_you_mean, notice
 from fewsense.models.model import Model
 from fewsense.selection.rules import Rules, make_rules
 from fewsense.storage import StrPath, read_text
@@ -24,20 +25,32 @@ def read_rules(path: StrPath, model: Model) -> Rules:
         for line, row, delimiter in _rows(read_text(path)):
             try:
                 name = row["sensor"]
-                index = model.find_sensor(name if name in model.sensor_index else name.strip())
+                index = _sensor(model, name)
                 if seen.setdefault(index, line) != line:
                     raise InputError(f"{name!r} is also on line {seen[index]}. Give each sensor one row.")
                 if cost := row.get("cost", "").strip():
                     costs[index] = _cost(cost, delimiter)
                 if group := row.get("group", "").strip():
-                    groups[group].append(index)
+                    groups[normalize("NFKC", group).casefold()].append(index)
                 if rule := row.get("rule", "").strip().lower():
                     if rule not in _RULES:
                         raise InputError(f"the rule is {rule!r}, but must be required, forbidden or empty.")
                     ruled[_RULES[rule]].append(index)
             except InputError as error:
                 raise InputError(f"line {line}: {error}") from None
+        if alone := [repr(group) for group, members in groups.items() if len(members) == 1][:5]:
+            notice(f"{path}: only one sensor is in the group {', '.join(alone)}. Check the spelling.")
         return make_rules(model, costs=costs or None, require=ruled[True], forbid=ruled[False], groups=groups)
+
+
+def _sensor(model: Model, name: str) -> int:
+    if not name.strip():
+        raise InputError("the sensor's name is empty. Fill it in, or delete the row.")
+    # An accent may be one character or two, depending on the system that saved the file.
+    spellings = name, normalize("NFC", name.strip()), normalize("NFD", name.strip())
+    return model.find_sensor(
+        next((known for known in spellings if known in model.sensor_index), name.strip())
+    )
 
 
 def _rows(text: str) -> Iterator[tuple[int, dict[str, str], str]]:

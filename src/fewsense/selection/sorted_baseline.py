@@ -11,10 +11,9 @@ from fewsense.selection.gramian import Gramian, factor
 METRICS = ("min-eig", "trace", "max-eig")
 
 
-def metric_of(gramian: Gramian, metric: str, indices: Indices, weights: Floats | None = None) -> float:
-    """The metric of a set's Gramian, on the subspace that all sensors see."""
-    rows = gramian.C[indices] if weights is None else gramian.C[indices] * weights[:, None]
-    return float(_metrics(gramian, metric, rows[None])[0])
+def metric_of(gramian: Gramian, metric: str, indices: Indices) -> float:
+    """The metric of a set's unweighted Gramian, on the subspace that all sensors see."""
+    return float(_metrics(gramian, metric, gramian.C[indices][None])[0])
 
 
 def _metrics(gramian: Gramian, metric: str, rows: Floats) -> Floats:

@@ -12,7 +12,7 @@ from fewsense.selection.forecast import Forecast
 from fewsense.selection.gramian import Gramian
 from fewsense.selection.min_error import ErrorSearch
 from fewsense.selection.plan import Plan
-from fewsense.selection.search import Score, best_first
+from fewsense.selection.search import best_first
 from fewsense.selection.units import Chosen, Units
 
 _SHORTLIST = 4
@@ -28,7 +28,7 @@ def choose_spares(plan: Plan, lost: Collection[int], excluded: Collection[int] =
     """Every unchosen sensor to listen to while `lost` are gone, with its entry of Π.
 
     One spare joins for each loss, or fewer if the plan is whole again sooner. Up to as many again follow
-    while its ε or error limit is unmet, and any number while an unstable state is unseen. Rules always hold.
+    while each halves the excess over its ε or error limit, and any number while an unstable state is unseen.
     """
     model, planned = plan.model, set(plan.indices.tolist())
     gone = set(lost) | (set(excluded) - planned)
@@ -42,12 +42,11 @@ def choose_spares(plan: Plan, lost: Collection[int], excluded: Collection[int] =
     weighted = plan.method == "certified" or (plan.samples is not None and not plan.unweighted)
     balance = _Rebalancing(plan, units, plan.indices[kept], plan.weights[kept]) if weighted else None
 
+    planned_level, limit = _levels(plan, weighted)
     spares: dict[int, float] = {}
-    added = 0
+    added, excess = 0, math.inf
     while (addable := units.addable(chosen)).any():
-        now = search.score(chosen)
-        if added and not now.faults and _enough(plan, now, balance, added, losses):
-            break
+        blind = search.score(chosen).faults
         options = best_first(search.gains(chosen) / units.prices, addable, min(_SHORTLIST, search.width))
         if balance is not None:
             options += best_first(balance.gains() / units.prices, addable, _SHORTLIST)
@@ -55,22 +54,27 @@ def choose_spares(plan: Plan, lost: Collection[int], excluded: Collection[int] =
             break
         unit, weight = found
         chosen, added = chosen | {unit}, added + 1
-        spares |= dict.fromkeys(units.sensors([unit]).tolist(), weight)
         if balance is not None:
             balance.add(unit, weight)
+        now = search.score(chosen)
+        level = math.sqrt(max(now.value, 0.0)) if balance is None else balance.epsilon
+        if added > losses and not blind and level - limit > excess / 2:
+            break
+        spares |= dict.fromkeys(units.sensors([unit]).tolist(), weight)
+        excess = level - limit
+        whole = level <= planned_level * (1 + 1e-6) if added < losses else excess <= 0
+        if not now.faults and (whole or added >= 2 * losses):
+            break
     return dict(sorted(spares.items()))
 
 
-def _enough(plan: Plan, now: Score, balance: "_Rebalancing | None", added: int, losses: int) -> bool:
-    error, goal = math.sqrt(max(now.value, 0.0)), plan.goal
-    if balance is None:
-        reached, planned = error, plan.predicted.chosen
-        limit = None if goal.max_error_ratio is None else goal.max_error_ratio * plan.predicted.full
-    else:
-        reached, planned, limit = balance.epsilon, plan.certificate.epsilon, goal.epsilon
-    if added < losses:
-        return reached <= planned * (1 + 1e-6)
-    return limit is None or reached <= max(limit, planned) or added >= 2 * losses
+def _levels(plan: Plan, weighted: bool) -> tuple[float, float]:
+    """The ε or the error that the plan has, and the most that its goal allows."""
+    goal = plan.goal
+    if weighted:
+        return plan.certificate.epsilon, max(plan.certificate.epsilon, goal.epsilon or math.inf)
+    ratio = goal.max_error_ratio
+    return plan.predicted.chosen, math.inf if ratio is None else ratio * plan.predicted.full
 
 
 def _best_option(

@@ -1,0 +1,64 @@
+"""The whole `select` command on up to 100,000 sensors, beside a loop that builds each Wₖ and calls `eigh`."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import orjson
+import scipy.linalg
+
+from benchmarks.selection_systems import large_site
+from benchmarks.tables import print_table
+from fewsense.models.files import save_model
+
+HORIZON = 20
+GOALS = ["--method spectral", "--epsilon 0.5", "--budget 20", "--max-error-ratio 2"]
+
+# A child's peak memory counts that of the process it was forked from, so a small one starts the command.
+METER = """
+import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(used.ru_utime + used.ru_stime, used.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+"""
+
+
+def loop_seconds(model):
+    """Only the scores γₖ, with the powers of A worked out once."""
+    start = time.process_time()
+    powers = np.stack([np.linalg.matrix_power(model.A, t) for t in range(HORIZON)])
+    W = (powers.transpose(0, 2, 1) @ (model.C.T @ model.C) @ powers).sum(axis=0)
+    for row in model.C:
+        block = row @ powers
+        scipy.linalg.eigh(block.T @ block, W, eigvals_only=True)
+    return time.process_time() - start
+
+
+def command(path, goal):
+    select = [sys.executable, "-m", "fewsense", "select", path, "-o", path.with_suffix(".json"), "--json"]
+    metered = [sys.executable, "-c", METER, *select, "--horizon", str(HORIZON), *goal.split()]
+    summary, usage = subprocess.run(metered, capture_output=True, text=True, check=True).stdout.splitlines()
+    return orjson.loads(summary)["chosen"], *map(float, usage.split())
+
+
+def rows(folder):
+    for m in (10_000, 30_000, 100_000):
+        model, path = large_site(m), folder / "site.npz"
+        save_model(model, path)
+        for goal in GOALS:
+            chosen, seconds, megabytes = command(path, goal)
+            lead = f"{loop_seconds(model) / seconds:.1f}×" if "spectral" in goal else ""
+            yield f"{m:,}", f"`{goal}`", f"{chosen:,}", f"{seconds:.1f}", f"{megabytes:.0f}", lead
+
+
+def main():
+    header = ["Sensors", "Goal", "Chosen", "CPU s", "Peak MB", "Faster than the loop"]
+    with tempfile.TemporaryDirectory() as folder:
+        print_table("select with 50 states and T = 20, files included", header, rows(Path(folder)))
+
+
+if __name__ == "__main__":
+    main()
