@@ -233,3 +233,13 @@ async def test_overload_sheds_the_oldest_and_says_so(mosquitto, probe, caplog):
     assert summary["dropped"]["shed"] > 0 and summary["received"] == 360
     assert summary["fused"] + summary["waiting"] + sum(summary["dropped"].values()) == 360
     assert "Overloaded" in caplog.text
+
+
+async def test_a_broken_observer_does_not_stop_the_estimate(mosquitto, probe, caplog):
+    class Broken(fewsense.Observer):
+        def on_step(self, step, latency):
+            raise RuntimeError
+
+    async with fewsense.Runtime(PLAN, observers=[Broken()], broker=mosquitto.url, shadow="off"):
+        await asyncio.to_thread(probe.count, "estimate", 5)
+    assert caplog.text.count("Broken.on_step failed") == 1

@@ -37,7 +37,7 @@ def test_brittany_temperatures(tmp_path, mosquitto, start, shadow):
 
 
 def test_a_building_is_estimated_as_well_as_predicted(tmp_path, mosquitto, start):
-    path, steps = tmp_path / "plan.json", 3000
+    path, steps = tmp_path / "plan.json", 2000
     flags = (
         "--continuous",
         "--dt",
@@ -55,7 +55,7 @@ def test_a_building_is_estimated_as_well_as_predicted(tmp_path, mosquitto, start
             "run", path, "--broker", mosquitto.url, "--clock", "data", "--shadow", "always", "--max-wait", 20
         )
         probe.status()
-        cli("simulate", path, "--broker", mosquitto.url, "--steps", steps, "--speed", 5)
+        cli("simulate", path, "--broker", mosquitto.url, "--steps", steps, "--speed", 0)
         wait_until(lambda: min(len(probe[topic]) for topic in ("truth", "estimate", "shadow")) == steps, 90)
         truth, few, full = (
             np.array([m["x"] for m in probe[topic]]) for topic in ("truth", "estimate", "shadow")

@@ -1,4 +1,4 @@
-"""Given a plant and a fault on a schedule, when the engine runs through it, then the estimate stays honest."""
+"""Given a plant and a scheduled fault, when the engine runs through it, then the estimate stays honest."""
 
 import numpy as np
 import pytest

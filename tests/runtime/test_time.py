@@ -126,7 +126,7 @@ def test_a_stamp_that_is_no_time_is_counted(stamp):
 
 
 @pytest.mark.parametrize("sensors", [1, 2, 4])
-@pytest.mark.parametrize("gap", [1, 25, 5000])
+@pytest.mark.parametrize("gap", [1, 80, 5000])
 def test_the_data_clock_crosses_a_real_gap(sensors, gap):
     model = MODEL.replace(A=np.eye(3), Q=1e-3).subset(range(sensors))
     rows = trajectory(model, 20 + gap)[1]
@@ -217,3 +217,14 @@ def test_whatever_arrives_steps_rise_estimates_are_finite_and_the_books_balance(
     assert bench.numbers == sorted(set(bench.numbers))
     assert np.isfinite(bench.x).all()
     assert sum(bench.dropped.values()) <= len(script)
+
+
+@pytest.mark.parametrize("skew", [3, -3])
+def test_a_clock_that_is_slightly_off_the_gateways_is_named(skew):
+    bench = Bench(MODEL, clock="wall")
+    for step in range(120):
+        bench.send(step + skew, {0: 0.0}, at=step)
+        bench.send(step, {1: 0.0, 2: 0.0, 3: 0.0})
+        bench.wait(0.45)
+    assert bench.numbers[-1] <= 119 and min(step.estimate.used for step in bench.steps[10:]) >= 3
+    assert [event.sensor for event in bench.said("clock_skew")] == ["s0"]

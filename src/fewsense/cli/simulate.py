@@ -57,7 +57,7 @@ def simulate(
 
     publisher = Publisher(site, speed=speed, lock_step=lock_step)
     real_time = speed == 1 and not lock_step
-    pace = "in lock step" if lock_step else f"a step every {model.dt / speed:.3g} s" if speed else "flat out"
+    pace = "in lock step" if lock_step else f"a step every {model.dt / speed:g} s" if speed else "flat out"
     clock = "" if real_time and first_step is None else " The runtime needs --clock data."
     tell(f"Publishing {model.m - len(set(left_out)):,} sensors, {pace}.{clock}")
     serving.serve(publisher.run(steps, first_step))

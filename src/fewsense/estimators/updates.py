@@ -4,8 +4,6 @@ All take whitened readings, r = H e + v with v ~ N(0, I) and e ~ N(0, P), and gi
 and the correction to the state. BLAS is called directly, on column-major arrays, to avoid copies.
 """
 
-from functools import cached_property
-
 import numpy as np
 from scipy.linalg import blas, lapack, qr, solve_triangular
 
@@ -38,10 +36,10 @@ class Present:
         self.key = mask.tobytes()
         self.count = int(np.count_nonzero(mask))
         self.complete = self.count == len(mask)
-
-    @cached_property
-    def _noise_root(self) -> Floats:
-        return np.asarray(np.linalg.cholesky(self.sensors.model.noise[np.ix_(self.mask, self.mask)]), float)
+        self._H: Floats | None = None
+        self._information: Floats | None = None
+        if sensors.model.correlated:
+            self._noise_root = np.linalg.cholesky(sensors.model.noise[np.ix_(mask, mask)])
 
     def whiten(self, rows: Floats, *, transposed: bool = False) -> Floats:
         """R^(−1/2), or its transpose, applied to one row per sensor present."""
@@ -52,23 +50,29 @@ class Present:
             white = (rows.T * self.sensors.precision[self.mask]).T
         return white
 
-    @cached_property
+    @property
     def H(self) -> Floats:
-        if self.sensors.model.correlated:
-            return self.whiten(self.sensors.model.C[self.mask])
-        return self.sensors.H if self.complete else self.sensors.H[self.mask]
+        if self._H is None:
+            sensors = self.sensors
+            if sensors.model.correlated:
+                self._H = self.whiten(sensors.model.C[self.mask])
+            else:
+                self._H = sensors.H if self.complete else sensors.H.compress(self.mask, axis=0)
+        return self._H
 
-    @cached_property
+    @property
     def information(self) -> Floats:
         """HᵀH: a downdate of the stored one when few are missing."""
-        sensors = self.sensors
-        information: Floats = sensors.information
-        if sensors.model.correlated or 2 * self.count < len(self.mask):
-            information = blas.dgemm(1.0, self.H.T, self.H.T, trans_b=1)
-        elif not self.complete:
-            absent = sensors.H[~self.mask].T
-            information = blas.dgemm(-1.0, absent, absent, 1.0, information, trans_b=1)
-        return information
+        if self._information is None:
+            sensors = self.sensors
+            if sensors.model.correlated or 2 * self.count < len(self.mask):
+                self._information = blas.dgemm(1.0, self.H.T, self.H.T, trans_b=1)
+            elif self.complete:
+                self._information = sensors.information
+            else:
+                absent = sensors.H.compress(~self.mask, axis=0).T
+                self._information = blas.dgemm(-1.0, absent, absent, 1.0, sensors.information, trans_b=1)
+        return self._information
 
     def evidence(self, residual: Floats) -> Floats:
         """Hᵀr, from a residual with one entry per sensor of the model."""
@@ -101,7 +105,7 @@ def _covariance_form(P: Floats, present: Present, residual: Floats) -> tuple[Spr
     """P − W Wᵀ, with W = P Hᵀ (H P Hᵀ + I)^(−ᵀ/²)."""
     cross = blas.dgemm(1.0, P, present.H.T)
     innovation = blas.dgemm(1.0, present.H.T, cross, trans_a=1)
-    innovation.flat[:: present.count + 1] += 1
+    innovation.ravel("K")[:: present.count + 1] += 1
     if (root := cholesky(innovation)) is None:
         return None
     W = blas.dtrsm(1.0, root, cross, side=1, lower=1, trans_a=1, overwrite_b=1)
@@ -117,7 +121,7 @@ def _information_form(P: Floats, present: Present, residual: Floats) -> tuple[Sp
     else:
         inner = blas.dtrmm(1.0, L, present.information, side=1, lower=1)
         inner = blas.dtrmm(1.0, L, inner, lower=1, trans_a=1, overwrite_b=1)
-    inner.flat[:: len(P) + 1] += 1
+    inner.ravel("K")[:: len(P) + 1] += 1
     factor, failed = lapack.dpotrf(inner, lower=1, clean=0, overwrite_a=1)
     if failed:
         return None

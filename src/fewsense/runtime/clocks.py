@@ -44,6 +44,10 @@ class Clock(ABC):
         """The stamp that a reading taken now should carry."""
 
     @abstractmethod
+    def may_take(self, reading: Reading) -> bool:
+        """Whether a reading beyond the horizon is near enough to be only early."""
+
+    @abstractmethod
     def admit(self, reading: Reading, live_sensors: int) -> Ruling: ...
 
     @abstractmethod
@@ -80,9 +84,11 @@ class WallClock(Clock):
     def present(self, now: float) -> float:
         return now
 
+    def may_take(self, reading: Reading) -> bool:
+        return reading.stamp - reading.arrival <= self.tolerance
+
     def admit(self, reading: Reading, live_sensors: int) -> Ruling:
-        near = reading.stamp - reading.arrival <= self.tolerance
-        return Ruling([reading], []) if near else Ruling([], [reading])
+        return Ruling([reading], []) if self.may_take(reading) else Ruling([], [reading])
 
     def deadline(self, step: int, first_arrival: float | None) -> float:
         t = self.time_of(step)
@@ -108,10 +114,13 @@ class DataClock(Clock):
     def present(self, now: float) -> float:
         return math.nan if self.first is None else self.time_of(int(self.horizon))
 
+    def may_take(self, reading: Reading) -> bool:
+        return reading.step - self.horizon <= self._window
+
     def admit(self, reading: Reading, live_sensors: int) -> Ruling:
         if reading.step == self.horizon + 1:
-            return self._move_to(reading.step, reading)
-        self._hold(reading)
+            return self._tick(reading)
+        self._hold(reading, reading.arrival)
         self._alone = live_sensors <= 1
         nearby = self._near(reading.step)
         if self._alone:
@@ -119,7 +128,7 @@ class DataClock(Clock):
         else:
             agreed = 2 * len(set().union(*(self._sensors_at[step] for step in nearby))) > live_sensors
         if agreed:
-            return self._move_to(self._chain_start(reading.step))
+            return self._leap(reading.step)
         return self.lose_patience() if len(self.held) >= _MOST_HELD else Ruling([], [])
 
     @property
@@ -136,7 +145,7 @@ class DataClock(Clock):
                 or len(self._near(step)) >= 3
                 or (self.first is None and len(self._sensors_at[step]) > 1)
             ):
-                return self._move_to(self._chain_start(step), keep_far=True)
+                return self._leap(step)
         return Ruling([], self.release() if len(self.held) >= _MOST_HELD else [])
 
     def release(self) -> list[Reading]:
@@ -152,10 +161,10 @@ class DataClock(Clock):
     def newest(self, step: int, now: float) -> int:
         return self._reached[0][0] if self.deadline(step, None) <= now else step
 
-    def _hold(self, reading: Reading) -> None:
+    def _hold(self, reading: Reading, since: float) -> None:
         self.held.append(reading)
         self._sensors_at.setdefault(reading.step, set()).add(reading.sensor)
-        self._patience_ends = min(self._patience_ends, reading.arrival + self.max_wait)
+        self._patience_ends = min(self._patience_ends, since + self.max_wait)
 
     def _near(self, step: int) -> list[int]:
         span = range(step - self._window, step + self._window + 1)
@@ -168,25 +177,33 @@ class DataClock(Clock):
             step = earlier
         return step
 
-    def _move_to(self, step: int, reading: Reading | None = None, *, keep_far: bool = False) -> Ruling:
+    def _tick(self, reading: Reading) -> Ruling:
+        """Time moves on as usual, which shows that whatever is held far ahead was wrong."""
         ruling = Ruling([], [])
-        if self.first is None:
-            self.first = step
-        waiting = sorted(self.release(), key=lambda held: held.step) if self.held else []
-        if reading is not None:
-            waiting.insert(0, reading)
-        top = step
-        for held in waiting:
-            if held.step <= max(step, self.horizon + 1):
-                if held.step > self.horizon:
-                    self.horizon = held.step
-                    self._reached.append((held.step, held.arrival))
+        self._accept(reading, ruling)
+        for held in self.release():
+            if held.step <= self.horizon:
                 ruling.accepted.append(held)
-                top = max(top, held.step)
-            elif held.step - top <= self._window or keep_far:
-                self._hold(held)
-                # Only readings that came as one run may lead further and further ahead.
-                top = held.step if reading is None else top
+            elif self.may_take(held):
+                self._hold(held, reading.arrival)
             else:
                 ruling.refused.append(held)
         return ruling
+
+    def _leap(self, step: int) -> Ruling:
+        """Accept what is held up to `step`, and the unbroken run of steps after it."""
+        ruling = Ruling([], [])
+        if self.first is None:
+            self.first = self._chain_start(step)
+        for held in sorted(self.release(), key=lambda held: held.step):
+            if held.step <= max(step, self.horizon + 1):
+                self._accept(held, ruling)
+            else:
+                self._hold(held, held.arrival)
+        return ruling
+
+    def _accept(self, reading: Reading, ruling: Ruling) -> None:
+        if reading.step > self.horizon:
+            self.horizon = reading.step
+            self._reached.append((reading.step, reading.arrival))
+        ruling.accepted.append(reading)

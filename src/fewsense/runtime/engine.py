@@ -21,6 +21,7 @@ from fewsense.runtime.clocks import LONGEST_CATCH_UP, Clock, DataClock, Reading,
 from fewsense.runtime.drops import Drops
 from fewsense.runtime.events import Belief, Event, Status, Step
 from fewsense.runtime.health import Health
+from fewsense.runtime.inputs import InputSchedule
 from fewsense.runtime.ledger import Ledger, Reason
 from fewsense.runtime.roster import Roster
 from fewsense.runtime.settings import Settings
@@ -63,10 +64,10 @@ class Engine:
         self._timeline = Timeline(prior, settings.lateness, settings.gate, self.ledger)
         self._timeline.on_jump = lambda: self._tell("jump", "The plant jumped; the filter is following it.")
         self._open: dict[int, _OpenStep] = {}
-        self._inputs: dict[int, dict[int, float]] = {}
-        self._input_steps: dict[int, float] = {}
+        self._inputs = InputSchedule(self._timeline)
         self._heard_late: set[int] = set()
         self._resume_from: int | None = None
+        self._begun_at: float = -math.inf
 
     # Readings in
 
@@ -93,6 +94,8 @@ class Engine:
         reading = Reading(round(position) + clock.offset, sensor, value, stamp, now)
         if reading.step <= clock.horizon:
             return self._file(reading)
+        if clock.may_take(reading):
+            self._note_skew(reading, dropped=False)
         return self._obey(clock.admit(reading, len(self.health.awaited) or len(self.roster.members)))
 
     def refuse(self, sensor: int, reason: Reason, detail: str = "") -> None:
@@ -111,21 +114,8 @@ class Engine:
         step = round(position) + clock.offset if known else -int(_LARGEST_STEP)
         if stamp is None and self.next_step is not None:
             step = max(step, self.next_step)
-        too_far = self.next_step is not None and step > clock.horizon + LONGEST_CATCH_UP
-        if too_far or len(self._inputs) > _MOST_OPEN_STEPS:
-            return self.drops.count_input(index, Reason.FUTURE)
-        newest = step >= self._input_steps.get(index, -math.inf)
-        if step <= clock.horizon + 1:
-            self._input_steps[index] = max(step, self._input_steps.get(index, step))
-        if self.next_step is not None and step < self.next_step:
-            if record := self._timeline.reopen(self.next_step - step):
-                record.inputs[index] = value
-                return self._timeline.changed(self.next_step - step)
-            if not newest:
-                return self.drops.count_input(index, Reason.TOO_LATE)
-            self._inputs.setdefault(self.next_step, {}).setdefault(index, value)
-            return None
-        self._inputs.setdefault(step, {})[index] = value
+        if reason := self._inputs.put(index, value, step, self.next_step, clock.horizon):
+            self.drops.count_input(index, reason)
         return None
 
     # Steps out
@@ -156,7 +146,8 @@ class Engine:
         """Close one step from a log's row, one entry per member, where nothing is left to wait for."""
         if self.next_step is None:
             self.next_step = 0
-        self._inputs[self.next_step] = dict(inputs)
+        for index, value in inputs.items():
+            self._inputs.put(index, value, self.next_step, None, self.next_step)
         return self._close(np.where(np.abs(readings) < _LARGEST_VALUE, readings, np.nan), 0.0, 0.0)
 
     def take_events(self) -> list[Event]:
@@ -188,7 +179,7 @@ class Engine:
         """Go on from another filter's belief before `step`."""
         self._discard_before(step, Reason.UNWANTED)
         self._timeline.restart(replace(belief, gate=self.belief.gate))
-        self.next_step = step
+        self.next_step = self._begun_at = step
 
     def pause(self) -> None:
         """Forget what time it is, and every reading still waiting."""
@@ -255,8 +246,6 @@ class Engine:
             self.next_step = step
         if step < self.next_step:
             return self._file_late(reading, self.next_step - step)
-        if step > self.clock.horizon:
-            self._note_skew(reading, dropped=False)
         open_step = self._open.get(step) or self._open.setdefault(step, _OpenStep(arrival, arrival))
         if sensor in open_step.readings:
             return self.drops.count(sensor, Reason.DUPLICATE)
@@ -268,6 +257,8 @@ class Engine:
 
     def _file_late(self, reading: Reading, age: int) -> None:
         record = self._timeline.reopen(age)
+        if record is None and 0 < self._begun_at - reading.step <= _MOST_OPEN_STEPS:
+            return self.drops.count(reading.sensor, Reason.UNWANTED)
         if record is None:
             self.drops.count(reading.sensor, Reason.TOO_LATE)
             return self._note_skew(reading, dropped=True)
@@ -324,7 +315,7 @@ class Engine:
     def _close(self, readings: Floats, ready_at: float, now: float) -> Step:
         step, roster = self.next_step, self.roster
         assert step is not None
-        record = self._timeline.add(roster, readings, self._inputs.pop(step, {}))
+        record = self._timeline.add(roster, readings, self._inputs.take(step))
         assert record.fused is not None
         self.next_step = step + 1
         if record.failed:
@@ -371,9 +362,5 @@ class Engine:
         for old in [old for old in self._open if old < step]:
             for sensor in self._open.pop(old).readings:
                 self.drops.count(sensor, reason)
-        # Inputs hold their value, so the latest of those passed over still applies.
-        held: dict[int, float] = {}
-        for old in sorted(old for old in self._inputs if old <= step):
-            held |= self._inputs.pop(old)
-        if held and math.isfinite(step):
-            self._inputs[int(step)] = held
+        if math.isfinite(step):
+            self._inputs.skip_to(int(step))

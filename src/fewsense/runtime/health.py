@@ -80,7 +80,8 @@ class Health:
 
     def _blame_sensors_for_silence(self) -> bool:
         """Total silence is far more often the broker's fault, or the network's, than every sensor's."""
-        if not self.connected:
+        # Under the data clock, an empty step is a gap in the data that has already ended.
+        if not self.connected or self._settings.clock == "data":
             return False
         self._blackout += 1
         lost_after = self._settings.lost_after

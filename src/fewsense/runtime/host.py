@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 from fewsense.runtime.events import Event, Step
 from fewsense.runtime.journal import Journal
 from fewsense.runtime.link import Link
-from fewsense.runtime.observer import Observer, Traffic, Vitals
+from fewsense.runtime.observer import Observer, Shielded, Traffic, Vitals
 from fewsense.runtime.routes import Routes
 from fewsense.runtime.settings import Settings
 from fewsense.runtime.shadow_thread import ShadowThread
@@ -35,13 +35,12 @@ class Host(ABC):
     ) -> None:
         self.plan, self.settings = plan, settings
         self.topics, self.routes = Topics(settings.name), Routes(plan.model, settings)
-        self.observers = list(observers)
+        self._observers = [Shielded(observer) for observer in observers]
         self.online = asyncio.Event()
         self.link = Link(settings, role, will=(status_topic, _OFFLINE))
         self.link.on_event, self.link.on_change = self.emit, self._link_changed
-        self.link.outbox.on_shed = lambda topic: self._shed("outgoing", self.link.outbox.shed)
         self.shadow = (
-            None if settings.shadow == "off" else ShadowThread(self.routes, self.observers, self.emit)
+            None if settings.shadow == "off" else ShadowThread(self.routes, self._observers, self.emit)
         )
         self._status_topic, self._status = status_topic, b""
         self._may_announce = False
@@ -56,7 +55,7 @@ class Host(ABC):
             stack.enter_context(threadpool_limits(1, user_api="blas"))
             stack.callback(self._hand_out, None)
             stack.callback(self._stop.set)
-            for observer in self.observers:
+            for observer in self._observers:
                 observer.attach(self)
                 await stack.enter_async_context(observer.running())
             work = [*self._work(), self._announce(), *([self.shadow.run()] if self.shadow else [])]
@@ -112,7 +111,7 @@ class Host(ABC):
 
     def emit(self, event: Event) -> None:
         self._journal.write(event)
-        for observer in self.observers:
+        for observer in self._observers:
             observer.on_event(event)
         self._publish_status()
 
@@ -153,7 +152,7 @@ class Host(ABC):
     def _pass_on(self, step: Step, latency: float) -> None:
         if self.shadow:
             self.shadow.offer(step)
-        for observer in self.observers:
+        for observer in self._observers:
             observer.on_step(step, latency)
         self._hand_out(step)
 
@@ -162,12 +161,6 @@ class Host(ABC):
             if queue.full():
                 queue.get_nowait()
             queue.put_nowait(step)
-
-    def _shed(self, direction: str, count: int) -> None:
-        if count == 1 or count % 1000 == 0:
-            message = f"Overloaded: the oldest {direction} messages are being shed ({count:,} so far)."
-            # Later, because a status may not be published from inside the client's own callback.
-            asyncio.get_running_loop().call_soon(self.emit, Event("overload", message))
 
     def _link_changed(self) -> None:
         if not self.link.connected:
@@ -185,7 +178,7 @@ class Host(ABC):
 
     def _publish_status(self) -> None:
         if self._may_announce and self.link.ready:
-            alarms = [name for observer in self.observers for name in observer.alarms()]
+            alarms = [name for observer in self._observers for name in observer.alarms()]
             status = orjson.dumps({"state": "online", **self._status_fields(), "alarms": alarms})
             if status != self._status:
                 self._status = status

@@ -7,9 +7,10 @@ old topic list. Nothing here blocks its callers: messages wait in bounded mailbo
 import asyncio
 import contextlib
 import logging
+import math
 import random
 import time
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterable
 from typing import Any
 
 import aiomqtt
@@ -25,7 +26,7 @@ from fewsense.runtime.settings import Settings
 
 # AWS IoT drops a client that asks for more in one request.
 _TOPICS_PER_REQUEST = 8
-_REQUESTS_AT_ONCE = 8
+_REQUESTS_AT_ONCE = 256
 _IN_FLIGHT = 20
 _TIMEOUT = 5.0
 _FIRST_PAUSE, _LONGEST_PAUSE = 0.1, 2.0
@@ -48,10 +49,16 @@ class Link:
         self.ready = False
         """Connected, with every wanted subscription acknowledged."""
         self.on_read: Callable[[], None] = lambda: None
+        self.on_shed: Callable[[str], None] = lambda topic: None
+        """Told the topic of each message that is shed from the inbox."""
         self.on_change: Callable[[], None] = lambda: None
         self.on_event: Callable[[Event], None] = lambda event: None
+        # A reply queues behind every message already on its way, so it gets as long as a ping does.
+        self._patience = max(_TIMEOUT, 2 * settings.mqtt.keepalive)
         self._wanted: dict[str, None] = {}
         self._wishes_changed = asyncio.Event()
+        self.inbox.on_shed = self._shed_incoming
+        self.outbox.on_shed = lambda topic: self._tell_of_shedding("outgoing", self.outbox.shed)
         self._wire: wire.Wire | None = None
 
     @property
@@ -66,6 +73,14 @@ class Link:
 
     def publish(self, topic: str, payload: bytes, *, retain: bool = False, qos: int | None = None) -> None:
         self.outbox.put(topic, payload, retain, self._mqtt.qos if qos is None else qos)
+        self._flush()
+
+    def publish_all(self, messages: Iterable[tuple[str, bytes]]) -> None:
+        for topic, payload in messages:
+            self.outbox.put(topic, payload, False, self._mqtt.qos)
+        self._flush()
+
+    def _flush(self) -> None:
         if self._wire is not None:
             self._wire.flush()
 
@@ -93,6 +108,16 @@ class Link:
             last_problem = problem
             pause = _FIRST_PAUSE if was_up and short_lives < 3 else min(2 * pause, _LONGEST_PAUSE)
             await asyncio.sleep(pause * random.uniform(0.5, 1.0))
+
+    def _shed_incoming(self, topic: str) -> None:
+        self.on_shed(topic)
+        self._tell_of_shedding("incoming", self.inbox.shed)
+
+    def _tell_of_shedding(self, direction: str, count: int) -> None:
+        if count == 1 or count % 1000 == 0:
+            message = f"Overloaded: the oldest {direction} messages are being shed ({count:,} so far)."
+            # Later, because nothing may be published from inside the client's own callback.
+            asyncio.get_running_loop().call_soon(self.on_event, Event("overload", message))
 
     async def _session(self) -> Exception:
         client = self._client()
@@ -165,23 +190,25 @@ class Link:
             self._wishes_changed.clear()
             wanted = self._wanted
             await _in_batches([topic for topic in wanted if topic not in held], client, self._subscribe)
-            await _in_batches(sorted(held - wanted.keys()), client, aiomqtt.Client.unsubscribe)
+            await _in_batches(sorted(held - wanted.keys()), client, self._unsubscribe)
             held = set(wanted)
             if not self._wishes_changed.is_set():
                 self.ready = True
                 self.on_change()
-                if self._wire is not None:
-                    self._wire.flush()
+                self._flush()
                 await self._wishes_changed.wait()
 
     async def _subscribe(self, client: aiomqtt.Client, topics: list[str]) -> None:
-        # A reply queues behind every message already on its way, so give it as long as a ping gets.
-        patience = max(_TIMEOUT, 2 * self._mqtt.keepalive)
-        codes = await client.subscribe([(topic, int(self._mqtt.qos)) for topic in topics], timeout=patience)
+        codes = await client.subscribe(
+            [(topic, int(self._mqtt.qos)) for topic in topics], timeout=self._patience
+        )
         for topic, code in zip(topics, codes, strict=False):
             if getattr(code, "value", code) >= 0x80:  # type: ignore[operator]
                 advice = "Its access list (ACL) probably does not let this user read that topic."
                 self.on_event(Event("refused", f"The broker refused the subscription to {topic!r}. {advice}"))
+
+    async def _unsubscribe(self, client: aiomqtt.Client, topics: list[str]) -> None:
+        await client.unsubscribe(topics, timeout=self._patience)
 
     def _diagnose(self, error: Exception, was_up: bool, short_lives: int) -> str:
         address, text = self.address, str(error)
@@ -228,5 +255,5 @@ async def _in_batches(topics: list[str], client: aiomqtt.Client, request: Callab
         for batch in batches:
             await request(client, batch)
 
-    if topics:
-        await asyncio.gather(*(worker() for _ in range(_REQUESTS_AT_ONCE)))
+    workers = min(_REQUESTS_AT_ONCE, math.ceil(len(topics) / _TOPICS_PER_REQUEST))
+    await asyncio.gather(*(worker() for _ in range(workers)))

@@ -17,6 +17,10 @@ class Mailbox(Generic[Extra]):
         self.on_shed: Callable[[str], None] = lambda topic: None
         self._most, self._room = limits.queue_messages, limits.queue_bytes
 
+    @property
+    def half_full(self) -> bool:
+        return 2 * len(self.messages) > self._most
+
     def put(self, topic: str, payload: bytes, retained: bool, extra: Extra) -> None:
         messages = self.messages
         messages.append((topic, payload, retained, extra))

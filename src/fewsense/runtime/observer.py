@@ -1,6 +1,6 @@
 """How monitoring, or a user's own code, watches a running filter without the runtime knowing of it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
 from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from fewsense.arrays import Floats
 from fewsense.runtime.engine import Engine
 from fewsense.runtime.events import Event, Step
+from fewsense.runtime.journal import log
 from fewsense.runtime.ledger import Ledger
 from fewsense.runtime.settings import Settings
 from fewsense.runtime.shadow import Pair, Shadow
@@ -121,3 +122,43 @@ class Observer:
     def alarms(self) -> Sequence[str]:
         """Names for the status topic. Emit an event when they change."""
         return ()
+
+
+class Shielded(Observer):
+    """Keeps an observer's mistakes from stopping the estimate. Its first failure is logged."""
+
+    def __init__(self, observer: Observer) -> None:
+        self._observer, self._failed = observer, False
+
+    def attach(self, subject: Subject) -> None:
+        self._observer.attach(subject)
+
+    def running(self) -> AbstractAsyncContextManager[object]:
+        return self._observer.running()
+
+    def on_step(self, step: Step, latency: float) -> None:
+        self._try(self._observer.on_step, step, latency)
+
+    def study(self, pair: Pair) -> Any:
+        return self._try(self._observer.study, pair)
+
+    def on_shadow(self, finding: Any) -> None:
+        self._try(self._observer.on_shadow, finding)
+
+    def on_truth(self, t: float, x: Floats) -> None:
+        self._try(self._observer.on_truth, t, x)
+
+    def on_event(self, event: Event) -> None:
+        self._try(self._observer.on_event, event)
+
+    def alarms(self) -> Sequence[str]:
+        return self._try(self._observer.alarms) or ()
+
+    def _try(self, call: Callable[..., Any], *arguments: Any) -> Any:
+        try:
+            return call(*arguments)
+        except Exception:
+            if not self._failed:
+                self._failed = True
+                log.exception("%s failed. Estimation goes on.", call.__qualname__)
+            return None

@@ -8,6 +8,8 @@ from time import perf_counter
 from fewsense.runtime.link import Link
 
 _SLICE_SECONDS = 0.02
+# With the inbox filling up, work goes before reading more, so that a mere burst is not shed.
+_CROWDED_SLICE_SECONDS = 0.25
 _MESSAGES_PER_ROUND = 256
 # Waking this often also notices a step of the wall clock, which the loop's own timers ignore.
 _LONGEST_SLEEP = 0.5
@@ -46,7 +48,7 @@ class Pump:
     def _turn(self) -> float:
         inbox, deliver = self._link.inbox, self._deliver
         waiting, take = inbox.messages, inbox.take
-        until = perf_counter() + _SLICE_SECONDS
+        until = perf_counter() + (_CROWDED_SLICE_SECONDS if inbox.half_full else _SLICE_SECONDS)
         while True:
             if waiting and self._deadline > waiting[0][3]:
                 for _ in range(min(len(waiting), _MESSAGES_PER_ROUND)):

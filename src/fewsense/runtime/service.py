@@ -32,7 +32,7 @@ class Service(Host):
         self.engine = Engine(plan.model, weights_of(plan), settings)
         self._router = Router(self.routes, self.engine)
         self._failover = Failover(plan, self.engine)
-        self._cover_needed = asyncio.Event()
+        self._cover_needed, self._stepped = asyncio.Event(), asyncio.Event()
         self._virtual = VirtualSensors(plan, settings)
         self._pack = PACKERS[settings.encoding]
         self._topic_count = len({*self.routes.sensor_topics, *self.routes.input_topics.values()})
@@ -40,7 +40,7 @@ class Service(Host):
         self._file = settings.state and CheckpointFile(
             settings.state, settings.name, plan.model, settings.clock
         )
-        self.link.inbox.on_shed = self._shed_reading
+        self.link.on_shed = lambda topic: self._router.refuse(topic, Reason.SHED)
         self._subscribe()
 
     def switch_plan(self, plan: Plan) -> None:
@@ -96,10 +96,10 @@ class Service(Host):
         for step in engine.advance(now):
             link.publish(self.topics.estimate, self._pack(step.message()))
             self._steps += 1
+            self._stepped.set()
             latency = max(0.0, link.now() - step.ready_at)
             if self._virtual.topics and link.connected:
-                for topic, message in self._virtual.messages(step):
-                    link.publish(topic, self._pack(message))
+                link.publish_all((topic, self._pack(value)) for topic, value in self._virtual.messages(step))
             self._pass_on(step, latency)
             if self._failover.need():
                 self._cover_needed.set()
@@ -120,10 +120,6 @@ class Service(Host):
             self.engine.health.set_connected(self.link.connected)
         self._started |= self.link.ready
         super()._link_changed()
-
-    def _shed_reading(self, topic: str) -> None:
-        self._router.refuse(topic, Reason.SHED)
-        self._shed("incoming", self.link.inbox.shed)
 
     async def _keep_covered(self) -> None:
         while True:
@@ -153,8 +149,10 @@ class Service(Host):
 
         try:
             while True:
-                await asyncio.sleep(_CHECKPOINT_SECONDS)
+                await self._stepped.wait()
+                self._stepped.clear()
                 await save()
+                await asyncio.sleep(_CHECKPOINT_SECONDS)
         finally:
             await save()
 

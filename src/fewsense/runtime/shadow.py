@@ -5,6 +5,7 @@ filter's belief, so the gap between the two has the covariance P_main − P_shad
 """
 
 import math
+import threading
 from collections import deque
 from dataclasses import dataclass
 from typing import Any
@@ -18,7 +19,7 @@ from fewsense.runtime.routes import Router, Routes
 
 _FIRST_AUDIT = 20
 _PAIRS_PER_CALL = 16
-_BACKLOG_BYTES = 40e6
+_BACKLOG_BYTES = 128e6
 
 
 @dataclass(frozen=True, slots=True)
@@ -42,6 +43,40 @@ class Pair:
         }
 
 
+class _Backlog:
+    """Main steps that the shadow has yet to reach, bounded in bytes. Any thread may `put`."""
+
+    def __init__(self, states: int) -> None:
+        self.newest: Step | None = None
+        self._states = states
+        self._steps: deque[tuple[Step, int]] = deque()
+        self._bytes = 0
+        self._head: Step | None = None
+        self._lock = threading.Lock()
+
+    def put(self, step: Step) -> None:
+        size = 1500 + 8 * self._states + 17 * len(step.sensors)
+        if self.newest is None or step.estimate.spread is not self.newest.estimate.spread:
+            size += 16 * self._states**2  # steps share their covariance once it is steady
+        with self._lock:
+            self._steps.append((step, size))
+            self._bytes += size
+            self.newest = step
+            while self._bytes > _BACKLOG_BYTES and len(self._steps) > 1:
+                self._bytes -= self._steps.popleft()[1]
+
+    def first_from(self, number: float) -> Step | None:
+        """The oldest step with at least this number. Older ones are forgotten."""
+        with self._lock:
+            while self._head is None or self._head.step < number:
+                if not self._steps:
+                    self._head = None
+                    break
+                self._head, size = self._steps.popleft()
+                self._bytes -= size
+            return self._head
+
+
 class Shadow:
     def __init__(self, routes: Routes) -> None:
         model, settings = routes.model, routes.settings
@@ -57,30 +92,38 @@ class Shadow:
         self.main_topics: frozenset[str] = frozenset()
         self.heard = self.heard_on_main_topics = 0
         """While it hears everything; their ratio is how much more traffic that is."""
-        room = int(np.clip(_BACKLOG_BYTES / (16 * model.n**2 + 2000), 32, 10_000))
-        self._offered: deque[Step] = deque(maxlen=room)
-        self._main: deque[Step] = deque(maxlen=room)
-        self._next_audit: float | None = None
+        self._main = _Backlog(model.n)
+        self._latest: int | None = None
+        self._asked_at = 0
+        self._cost = 0.0
+        """For how many steps the last audit kept messages coming."""
         self._listening = self._joined_midstream = False
         self._listening_since: int | None = None
         self._end: float | None = None
 
     def offer(self, step: Step) -> bool:
         """Take a step of the main filter, from any thread. Returns whether `advance` has use for it."""
-        if self._next_audit is None:
-            self._next_audit = step.step + _FIRST_AUDIT
-        if wanted := self.wants_readings or self._listening or step.step >= self._next_audit:
-            self._offered.append(step)
+        if self._latest is None:
+            self._asked_at = step.step + _FIRST_AUDIT
+        self._latest = step.step
+        if wanted := self.wants_readings or self._listening or self._audit_due():
+            self._main.put(step)
         return wanted
+
+    def _audit_due(self) -> bool:
+        """The pause follows from what the last audit really cost, so the share holds at any speed."""
+        return self._latest is not None and self._latest >= self._asked_at + self._cost / self._share
 
     def set_subscribed(self, subscribed: bool) -> None:
         """Tell it that every subscription is acknowledged, or that the connection is gone."""
         if subscribed and self.wants_readings and not self._listening:
-            self._listening, self._joined_midstream = True, self._next_audit is not None
+            self._listening, self._joined_midstream = True, self._latest is not None
         elif not subscribed and self._listening:
             self._rest()
 
     def deliver(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
+        if not self.wants_readings:  # the unsubscription is still on its way
+            self._cost = max(self._cost, (self._latest or 0) - self._asked_at)
         if not self._listening:
             return self.router.refuse(topic, Reason.UNWANTED)
         if self.wants_readings and not retained:
@@ -93,14 +136,13 @@ class Shadow:
         return self.engine.deadline if self._listening else math.inf
 
     def advance(self, now: float) -> list[Pair]:
-        engine, main = self.engine, self._main
-        while self._offered:
-            main.append(self._offered.popleft())
+        engine, newest = self.engine, self._main.newest
         if not self._listening:
-            self.wants_readings |= bool(main) and main[-1].step >= (self._next_audit or 0)
-            main.clear()
+            if not self.wants_readings and self._audit_due():
+                self.wants_readings, self._asked_at = True, self._latest or 0
+            self._main.first_from(math.inf)
             return []
-        if main and (offset := main[-1].step - round(main[-1].t / engine.model.dt)) != engine.clock.offset:
+        if newest and (offset := newest.step - round(newest.t / engine.model.dt)) != engine.clock.offset:
             self._rest()
             self._listening, engine.clock.offset = True, offset
 
@@ -111,43 +153,41 @@ class Shadow:
         if self._listening_since is None:
             self._listening_since = engine.next_step
         pairs: list[Pair] = []
-        while self._line_up() and len(pairs) < _PAIRS_PER_CALL and (closed := engine.advance(now)):
-            if closed[0].step == main[0].step:
-                pairs.append(Pair(main.popleft(), closed[0], self.audits))
+        while (main := self._line_up()) and len(pairs) < _PAIRS_PER_CALL and (closed := engine.advance(now)):
+            if closed[0].step == main.step:
+                pairs.append(Pair(main, closed[0], self.audits))
         if not self._always:
             self._end_audit(now)
         return pairs
 
-    def _line_up(self) -> bool:
-        """Let the engine close the main filter's next step and no other; False if there is none."""
-        engine, main = self.engine, self._main
+    def _line_up(self) -> Step | None:
+        """Let the engine close the main filter's next step, which is returned, and no other."""
+        engine = self.engine
         assert engine.next_step is not None and self._listening_since is not None
         # A step that was under way when the subscriptions began is incomplete.
         first = max(engine.next_step, self._listening_since + self._joined_midstream)
-        while main and main[0].step < first:
-            main.popleft()
-        if not main or (self._end is not None and main[0].step >= self._end):
+        main = self._main.first_from(first)
+        if main is None or (self._end is not None and main.step >= self._end):
             engine.last_allowed = -math.inf
-            return False
-        if self._end is None or main[0].step > engine.next_step:
-            engine.begin(main[0].step, main[0].before)
+            return None
+        if self._end is None or main.step > engine.next_step:
+            engine.begin(main.step, main.before)
         if self._end is None:
-            self._end = main[0].step + self._window
+            self._end = main.step + self._window
             self.audits += 1
-        engine.last_allowed = main[0].step
-        return True
+        engine.last_allowed = main.step
+        return main
 
     def _end_audit(self, now: float) -> None:
         engine = self.engine
-        assert engine.next_step is not None and self._listening_since is not None
+        assert engine.next_step is not None
         if self._end is None:
             return
         present = engine.clock.present(now) / engine.model.dt + engine.clock.offset
-        finished = engine.next_step >= self._end or (bool(self._main) and self._main[0].step >= self._end)
+        waiting = self._main.first_from(engine.next_step)
+        finished = (waiting.step if waiting else engine.next_step) >= self._end
         if self.wants_readings and (finished or present > self._end + 1):
-            # The pause follows from the steps really listened to, so the share holds at any speed.
-            listened = max(present - self._listening_since, self._window)
-            self._next_audit = self._listening_since + listened / self._share
+            self._cost = max(present - self._asked_at, self._window)
             self.wants_readings = False
         if finished:
             self._rest()

@@ -79,7 +79,7 @@ class ShadowThread:
         link, loop = self.link, asyncio.get_running_loop()
         pump = Pump(link, self._deliver, self._work)
         link.on_change, link.on_event = self._link_changed, self._link_event
-        link.inbox.on_shed = lambda topic: self.shadow.router.refuse(topic, Reason.SHED)
+        link.on_shed = lambda topic: self.shadow.router.refuse(topic, Reason.SHED)
 
         def woken() -> None:
             self._waking = False

@@ -1,8 +1,8 @@
 """Drive a connected paho client's socket in batches.
 
 Left to aiomqtt, paho makes three system calls and one pass of the event loop per message, and a publish
-takes three passes more. Here one read serves every message that has arrived, and a publish is written at
-once. This is the only file that leans on paho's private names; pyproject.toml bounds its version.
+takes three passes more. Here one read serves every message that has arrived, and one write every message
+that waits. That leans on paho's private names, so pyproject.toml bounds its version.
 """
 
 import asyncio
@@ -17,7 +17,7 @@ from paho.mqtt.enums import MQTTErrorCode
 
 from fewsense.runtime.mailbox import Mailbox
 
-_READ_BYTES = 65536
+_BATCH_BYTES = 65536
 _PACKETS_PER_PASS = 2000
 
 
@@ -27,6 +27,8 @@ class Wire:
         self._loop = asyncio.get_running_loop()
         self.broken: asyncio.Future[Exception] = self._loop.create_future()
         self._buffer, self._unread = BytesIO(), 0
+        self._unsent = b""
+        self._collected: bytearray | None = None
         self._flushing = self._awaiting_room = False
         self._last_sent: MQTTMessageInfo | None = None
 
@@ -37,41 +39,74 @@ class Wire:
         self._pending: Callable[[], int] = getattr(connection, "pending", int)
         # Without this, Nagle's algorithm adds 40 ms. aiomqtt's own option skips WebSockets.
         getattr(connection, "_socket", connection).setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._receive = paho._sock_recv
+        self._receive, self._send = paho._sock_recv, paho._sock_send
+        paho._sock_send = self._send_in_turn  # type: ignore[method-assign]
         paho._sock_recv = self._receive_buffered  # type: ignore[method-assign]
         paho.disable_logger()
+        paho.on_publish = None  # building its arguments costs more than the publish
         paho.on_socket_register_write = lambda *_: self._flush_soon()
-        paho.on_socket_unregister_write = lambda *_: self._await_room(False)
+        paho.on_socket_unregister_write = lambda *_: None
         self._loop.add_reader(self._descriptor, self._read)
+        on_close: Any = paho.on_socket_close
+
+        def closing(*arguments: Any) -> None:
+            self._await_room(False)
+            on_close(*arguments)
+
+        paho.on_socket_close = closing
 
     @property
     def idle(self) -> bool:
         """Whether everything published has been written, and acknowledged if its QoS asks for that."""
         sent = self._last_sent is None or self._last_sent.rc > 0 or self._last_sent.is_published()
-        return sent and not self._outbox.messages and not self._paho.want_write()
+        return sent and not (self._outbox.messages or self._unsent or self._paho.want_write())
 
     def flush(self) -> None:
-        paho, outbox = self._paho, self._outbox
+        paho = self._paho
         if paho.socket() is None:
             return
         self._flushing = True
         try:
-            if paho.want_write():
-                paho.loop_write()
-            # paho's own queue has no bound, so it gets the next message only when it has written the last.
-            while outbox.messages and not paho.want_write():
-                topic, payload, retain, qos = outbox.messages[0]
-                info = paho.publish(topic, payload, qos, retain)
-                if info.rc != MQTTErrorCode.MQTT_ERR_SUCCESS:
-                    break
-                outbox.take()
-                self._last_sent = info
-                paho.loop_write()
-            self._await_room(paho.socket() is not None and paho.want_write())
+            while self._write_out() and self._outbox.messages and self._collect():
+                pass
+            self._await_room(paho.socket() is not None and (bool(self._unsent) or paho.want_write()))
         except Exception as error:
             self._break(error)
         finally:
             self._flushing = False
+
+    def _write_out(self) -> bool:
+        """Whether all that was waiting has gone. paho's own queue has no bound, so it gets no more before."""
+        with contextlib.suppress(BlockingIOError):
+            while self._unsent and (sent := self._send(self._unsent)):
+                self._unsent = self._unsent[sent:]
+        if self._unsent:
+            return False
+        self._paho.loop_write()
+        return not self._paho.want_write()
+
+    def _collect(self) -> bool:
+        """Have paho encode waiting messages into one buffer. Whether it took any."""
+        paho, outbox, packets = self._paho, self._outbox, bytearray()
+        self._collected = packets
+        while outbox.messages and len(packets) < _BATCH_BYTES:
+            topic, payload, retain, qos = outbox.messages[0]
+            info = paho.publish(topic, payload, qos, retain)
+            if info.rc != MQTTErrorCode.MQTT_ERR_SUCCESS:  # too many are unacknowledged
+                break
+            outbox.take()
+            self._last_sent = info
+            paho.loop_write()
+        self._collected, self._unsent = None, bytes(packets)
+        return bool(packets)
+
+    def _send_in_turn(self, buf: bytes | bytearray) -> int:
+        if self._collected is not None:
+            self._collected += buf
+            return len(buf)
+        if self._unsent:
+            raise BlockingIOError
+        return self._send(buf)
 
     def _flush_soon(self) -> None:
         if not self._flushing:
@@ -87,7 +122,7 @@ class Wire:
 
     def _receive_buffered(self, bufsize: int) -> bytes:
         if not self._unread:
-            data = self._receive(_READ_BYTES)
+            data = self._receive(_BATCH_BYTES)
             self._buffer, self._unread = BytesIO(data), len(data)
         data = self._buffer.read(bufsize)
         self._unread -= len(data)

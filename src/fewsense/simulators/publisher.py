@@ -84,8 +84,7 @@ class Publisher:
             truth = {"step": step, "t": moment.t, "x": moment.truth}
             link.publish(self._topics.truth, PACKERS[self._site.settings.encoding](truth))
         for at in range(0, len(moment.messages), _BATCH):
-            for topic, payload in moment.messages[at : at + _BATCH]:
-                link.publish(topic, payload)
+            link.publish_all(moment.messages[at : at + _BATCH])
             await link.drain()
         self.steps += 1
         self.messages += len(moment.messages)

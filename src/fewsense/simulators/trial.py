@@ -23,7 +23,7 @@ from fewsense.storage import StrPath
 class Trial(Observer):
     steps: list[Step] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
-    truth: dict[float, Floats | None] = field(default_factory=dict)
+    truth: dict[float, Any] = field(default_factory=dict)
     """The plant's state, by time."""
     summary: dict[str, Any] = field(default_factory=dict)
 
@@ -68,7 +68,7 @@ def run_trial(
     real_time: bool = False,
     **settings: Any,
 ) -> Trial:
-    """In lock step, unless `real_time` is set, as real devices need. Other keywords are configuration keys."""
+    """In lock step, or in `real_time` as real devices need. Other keywords are configuration keys."""
     if isinstance(scenario, Mapping):
         scenario = Scenario(**scenario)
     faults = scenario if scenario is None or isinstance(scenario, Scenario) else load_scenario(scenario)

@@ -1,0 +1,63 @@
+"""A bare MQTT client that sends ready-made packets, so that the load costs the two cores almost nothing."""
+
+import socket
+import struct
+import time
+
+
+def _packet(kind, body):
+    size, length = len(body), b""
+    while True:
+        size, digit = divmod(size, 128)
+        length += bytes([digit | 0x80 * bool(size)])
+        if not size:
+            return bytes([kind]) + length + body
+
+
+def _text(text):
+    return struct.pack("!H", len(text.encode())) + text.encode()
+
+
+def publish_packet(topic, payload):
+    return _packet(0x30, _text(topic) + payload)
+
+
+class RawClient:
+    def __init__(self, port, *topics):
+        self._socket = socket.create_connection(("127.0.0.1", port), timeout=30)
+        self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        self._file = self._socket.makefile("rb")
+        self.send = self._socket.sendall
+        self.send(_packet(0x10, _text("MQTT") + b"\x04\x02\x00\x00" + _text("")))
+        self._read()
+        for topic in topics:
+            self.send(_packet(0x82, b"\x00\x01" + _text(topic) + b"\x00"))
+            self._read()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self._file.close()
+        self._socket.close()
+
+    def receive(self, seconds=30):
+        """The next message's payload."""
+        self._socket.settimeout(seconds)
+        body = self._read()
+        return body[2 + struct.unpack_from("!H", body)[0] :]
+
+    def send_paced(self, chunks, per_second):
+        started = time.perf_counter()
+        for at, chunk in enumerate(chunks):
+            time.sleep(max(0.0, started + at / per_second - time.perf_counter()))
+            self.send(chunk)
+
+    def _read(self):
+        self._file.read(1)
+        size, shift = 0, 0
+        while True:
+            digit = self._file.read(1)[0]
+            size, shift = size | (digit & 0x7F) << shift, shift + 7
+            if digit < 0x80:
+                return self._file.read(size)
