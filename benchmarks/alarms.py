@@ -8,6 +8,7 @@ import numpy as np
 
 import fewsense
 from benchmarks.tables import print_table
+from fewsense.models.logs import Log, read_log
 from fewsense.monitoring.monitor import Monitor
 from fewsense.simulators.plants import heated_plate
 from tests.monitoring.trials import Trial, readings_of
@@ -93,8 +94,6 @@ def _delay_columns(delays, limit):
 
 def real_logs():
     """Yield each log's name, a plan learnt from its first 70%, and all its readings."""
-    from fewsense.models.logs import Log, read_log
-
     files = {
         "Brittany temperatures": "molene/temperature.csv",
         "Beijing PM2.5": "beijing_pm25/pm25_ground.txt",
@@ -111,8 +110,9 @@ def real_logs():
 def alarms_on_real_logs():
     if not DATA.exists():
         return print(f"\nSkipping the real logs: {DATA} is absent. FEWSENSE_DATA names their folder.")
-    rows = []
+    rows, faults = [], []
     for label, plan, readings in real_logs():
+        faults.append([label, *planted_faults(plan, readings)])
         for shadow in ("audit", "always"):
             trial = Trial(plan, shadow=shadow).play(log=readings)
             kinds = Counter(name.partition(":")[0] for _, name in trial.raised)
@@ -124,7 +124,21 @@ def alarms_on_real_logs():
                 kinds["sensor_faulty"], f"{rate:.1f}", f"{doubted:.1%}", silent,
             ])  # fmt: skip
     header = ["Log", "Shadow", "Steps", "Diverging", "Mismatch", "Faulty", "Per 1,000 steps", "Time in alarm"]
-    return print_table("Real logs, 8 sensors chosen", [*header, "Silent"], rows)
+    print_table("Real logs, 8 sensors chosen", [*header, "Silent"], rows)
+    header = ["Log", "Stuck at its maximum", "Sensors' wiring shuffled"]
+    return print_table("Steps to catch a fault planted in those logs, shadow always on", header, faults)
+
+
+def planted_faults(plan, readings, steps=200):
+    """What was learnt from a rough site must still let real faults through."""
+    onset = min(int(0.7 * len(readings)), 1000)
+    sensor = plan.indices[np.isfinite(readings[onset : onset + steps, plan.indices]).sum(axis=0).argmax()]
+    stuck, shuffled = readings[: onset + steps].copy(), readings[: onset + steps].copy()
+    stuck[onset:, sensor] = 0 * stuck[onset:, sensor] + np.nanmax(readings[:, sensor])
+    shuffled[onset:] = shuffled[onset:, np.random.default_rng(0).permutation(plan.model.m)]
+    for log, name in ((stuck, f"sensor_faulty:{plan.model.sensors[sensor]}"), (shuffled, "model_mismatch")):
+        alarms = Trial(plan, shadow="always").play(log=log).alarms[onset:]
+        yield next((k for k, active in enumerate(alarms) if name in active), "missed")
 
 
 def cost(steps=2000):

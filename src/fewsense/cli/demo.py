@@ -8,6 +8,7 @@ from typing import Annotated
 from fewsense.cli import serving
 from fewsense.cli.console import JsonFlag, print_json
 from fewsense.errors import InputError
+from fewsense.runtime.addresses import parse_listen
 
 _UNWATCHED_SECONDS = 60.0
 
@@ -24,6 +25,8 @@ def demo(
     """Estimate a simulated heated plate from a few of its sensors, live, with nothing to set up."""
     if duration is not None and not duration > 0:
         raise InputError(f"--duration is {duration:g}, but must be a number of seconds above zero.")
+    address = http or "127.0.0.1:0"
+    parse_listen(address)
     serving.prepare(logging.ERROR)
     from fewsense.cli.demo_show import Show
     from fewsense.cli.demo_view import LiveView, PlainView, closing_words
@@ -33,7 +36,7 @@ def demo(
     if duration is None:
         duration = math.inf if watched else _UNWATCHED_SECONDS
     with embedded_broker() as broker:
-        show = Show(broker, http or "127.0.0.1:0")
+        show = Show(broker, address)
         view = (
             LiveView(show)
             if watched and LiveView.possible()

@@ -3,6 +3,7 @@
 import asyncio
 import contextlib
 import time
+from collections.abc import AsyncIterator
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
@@ -19,9 +20,11 @@ from fewsense.simulators.site import Site
 
 # About 1,150 messages a second, which the embedded broker carries even on a busy machine.
 SIDE, MODES, DT, BUDGET = 12, 10, 0.125, 12
-# The data clock lets a slow machine run late without losing readings. Audits come twice as often as usual.
-SETTINGS: dict[str, Any] = {"clock": "data", "max_wait": 0.25, "audit": {"share": 0.1}}
-_DEATH, _DRIFT, _REPAIR = (round(seconds / DT) for seconds in (7, 18, 42))
+# The data clock lets a slow machine run late without losing readings. Audits come often, for the story.
+SETTINGS: dict[str, Any] = {"clock": "data", "max_wait": 0.25, "audit": {"share": 0.12}}
+# Seconds into each minute: a death, a drift, and the repair of both.
+_CUES = (7, 18, 38)
+_MINUTES = 30
 _DRIFT_PER_STEP = 0.08
 _FRAME_SECONDS = 0.25
 _TOLD = frozenset({"failover", "handback", "sensor_back", "alarm", "alarm_cleared"})
@@ -39,16 +42,18 @@ def choose_plan() -> Plan:
 
 def write_story(plan: Plan) -> tuple[Scenario, dict[int, str]]:
     """The faults, and what to say at the step where each begins or ends."""
-    dying, drifting = plan.names[len(plan.names) // 3], plan.names[2 * len(plan.names) // 3]
-    faults = [
-        {"kind": "death", "sensors": dying, "start": _DEATH, "stop": _REPAIR},
-        {"kind": "drift", "sensors": drifting, "start": _DRIFT, "stop": _REPAIR, "size": _DRIFT_PER_STEP},
-    ]
-    captions = {
-        _DEATH: f"The simulator kills {dying}.",
-        _DRIFT: f"The simulator makes {drifting} drift, and does not tell the runtime.",
-        _REPAIR: "The simulator repairs both.",
-    }
+    faults: list[dict[str, Any]] = []
+    captions = {}
+    for minute in range(_MINUTES):
+        death, drift, repair = (round((60 * minute + seconds) / DT) for seconds in _CUES)
+        dying, drifting = (plan.names[(minute + turn) % len(plan.names)] for turn in (4, 8))
+        faults += [
+            {"kind": "death", "sensors": dying, "start": death, "stop": repair},
+            {"kind": "drift", "sensors": drifting, "start": drift, "stop": repair, "size": _DRIFT_PER_STEP},
+        ]
+        captions[death] = f"The simulator kills {dying}."
+        captions[drift] = f"The simulator makes {drifting} drift, and does not tell the runtime."
+        captions[repair] = "The simulator repairs both."
     return Scenario(faults=faults), captions
 
 
@@ -68,6 +73,13 @@ class Show(Observer):
     @property
     def seconds(self) -> float:
         return time.monotonic() - self._started
+
+    @contextlib.asynccontextmanager
+    async def running(self) -> AsyncIterator[None]:
+        try:
+            yield
+        finally:  # should the runtime fail, the show ends with it
+            self._stop.set()
 
     def on_event(self, event: Event) -> None:
         if event.kind in _TOLD or (event.kind == "broker" and event.warning):

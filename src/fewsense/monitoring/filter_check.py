@@ -4,8 +4,9 @@ from collections.abc import Collection, Sequence
 
 import numpy as np
 
+from fewsense.arrays import Floats, Mask
 from fewsense.models.model import Model
-from fewsense.monitoring.levels import Level, row_means
+from fewsense.monitoring.levels import Level
 from fewsense.monitoring.residuals import Block, KalmanTwin, Rows
 from fewsense.monitoring.suspects import Suspects
 from fewsense.runtime.events import Step
@@ -49,15 +50,25 @@ class FilterCheck:
             few_fused = 2 * counted.sum(axis=1, keepdims=True) < block.heard.sum(axis=1, keepdims=True)
             counted = counted | (block.heard & few_fused)
         weights = np.where(counted, np.minimum(block.share, 1.0), 0.0)
-        surprise, residual = np.minimum(np.square([block.surprise, block.residual]), LARGEST_POWER)
-        counts = counted.astype(float)
-        if faulty:
-            # The filter passes a fault on to the other sensors: allow as much again as the culprit shows.
-            blamed = np.isin(self.rows.sensors, faulty)
-            surprise[:, blamed] *= -1
-            residual[:, blamed] *= -1
-        heard_steps = int(np.count_nonzero(counts.any(axis=1)))
+        surprise, residual = np.square(block.surprise), np.square(block.residual)
+        blamed = np.isin(self.rows.sensors, faulty) if faulty else None
+        steps = int(np.count_nonzero(counted.any(axis=1)))
         # Innovations may all move together. Residuals, weighted by their shares, are nearly independent.
-        dof = heard_steps if self._model.correlated else max(heard_steps, float(weights.sum()))
-        self.innovations.add_white(np.maximum(row_means(surprise, counts), 0), heard_steps, wander)
-        self.residuals.add_white(np.maximum(row_means(residual, weights), 0), dof, wander)
+        dof = steps if self._model.correlated else max(steps, float(weights.sum()))
+        learn = blamed is None
+        self.innovations.add_white(
+            _levels(surprise, counted.astype(float), blamed), steps, wander, learn=learn
+        )
+        self.residuals.add_white(_levels(residual, weights, blamed), dof, wander, learn=learn)
+
+
+def _levels(powers: Floats, weights: Floats, blamed: Mask | None) -> Floats:
+    """The weighted mean of each row; NaN for a row with no weight."""
+    capped = np.minimum(powers, LARGEST_POWER)
+    if blamed is None:
+        means: Floats = np.einsum("ij,ij->i", capped, weights) / weights.sum(axis=1)
+        return means
+    # The filter passes a fault on to the other sensors: excuse them as much again as the culprits show.
+    others, culprits, total = capped * weights @ ~blamed, powers * weights @ blamed, weights @ ~blamed
+    means = np.maximum(others - culprits, np.minimum(others, total)) / total
+    return means

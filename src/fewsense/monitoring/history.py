@@ -32,7 +32,6 @@ class Sample:
     shadow: Floats | None = None
     shadow_std: Floats | None = None
     all_readings: Floats | None = None
-    gap: Gap | None = None
 
 
 class TrueError(NamedTuple):
@@ -47,6 +46,7 @@ class History:
     def __init__(self, model: Model) -> None:
         self._dt = model.dt
         self.samples: deque[Sample] = deque()
+        self.gaps: deque[Gap] = deque(maxlen=STEPS_KEPT // 2)
         self._by_time: dict[int, Sample] = {}
         self._early_truths: OrderedDict[int, Floats] = OrderedDict()
         self._covariance_stride = math.ceil(STEPS_KEPT * 8 * model.n**2 / _BUDGET_BYTES)
@@ -70,11 +70,12 @@ class History:
             self.add_truth(step.t, truth)
 
     def add_shadow(self, finding: Finding) -> None:
+        self.gaps.append(finding.gap)
         shadow = finding.pair.shadow
         if (sample := self._by_time.get(round(finding.pair.main.t / self._dt))) is None:
             return
         sample.shadow, sample.shadow_std = shadow.estimate.x, shadow.estimate.spread.std
-        sample.gap, sample.all_readings = finding.gap, shadow.readings
+        sample.all_readings = shadow.readings
         self._with_readings.append(sample)
         if len(self._with_readings) > self._readings_kept:
             self._with_readings.popleft().all_readings = None

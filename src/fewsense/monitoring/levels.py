@@ -1,12 +1,11 @@
 """Is an error larger than the model says? A level is a mean square divided by its prediction.
 
 Real sites have calm and restless spells, so a limit may widen by how much the level wanders. Only falls
-are learnt from: a model that was always wrong, or a plant that changes for the worse, earns no allowance.
+are learnt from, and only while the model is right most of the time: a model that was always wrong, or a plant
+that changes for the worse, earns no allowance.
 """
 
 import math
-
-import numpy as np
 
 from fewsense.arrays import Floats
 from fewsense.monitoring.bounds import mean_square_quantile
@@ -17,7 +16,8 @@ _WIDEST_LIMIT = 5.0**2
 _WANDERS_ALLOWED = 3.0
 # The weight that the past keeps per block: memories of about 15 and 200 steps.
 _KEPT = (0.5, 0.95)
-_BLOCKS_TO_CLEAR = 2
+# An alarm that returns within this many blocks takes twice as long to clear, up to three times over.
+_RELAPSE_BLOCKS = 60
 _LONGEST_LEARNING = 400
 
 
@@ -26,7 +26,8 @@ class Wander:
 
     def __init__(self) -> None:
         self.deviation = 0.0
-        self._blocks, self._centre, self._variance, self._scatter = 0, 0.0, 0.0, 0.0
+        self._blocks = 0
+        self._centre = self._variance = self._scatter = self._share_fitting = 0.0
 
     def add(self, powers: list[float]) -> None:
         if (count := len(powers)) < 2:
@@ -35,20 +36,23 @@ class Wander:
         mean = sum(logs) / count
         scatter = sum((log - mean) ** 2 for log in logs) / (count * (count - 1))
         self._blocks += 1
+        fitting = sum(powers) / count < _TOLERANCE
+        self._share_fitting += (fitting - self._share_fitting) / min(self._blocks, 100)
         rate = 1 / min(self._blocks, 20)
         self._scatter += rate * (scatter - self._scatter)
         # The first blocks may be wild only because the prior was poor.
         if self._blocks > 2:
-            fall = min(max(self._centre - mean, 0.0) ** 2, 9 * (self.deviation**2 + self._scatter))
+            fall = min(max(self._centre - mean, 0.0) ** 2, 9 * (max(self._variance, 0.0) + self._scatter))
             excess = 2 * (fall - self._scatter)
             self._variance += (excess - self._variance) / min(self._blocks + 8, _LONGEST_LEARNING)
-            self.deviation = math.sqrt(max(self._variance, 0.0))
+            earned = min(max(3 * self._share_fitting - 0.9, 0.0), 1.0)
+            self.deviation = earned * math.sqrt(max(self._variance, 0.0))
         self._centre += (mean - self._centre) * (rate if self._blocks > 2 else 1.0)
 
 
 class Level:
     def __init__(self, patience: int) -> None:
-        """It is raised after `patience` blocks over its limit."""
+        """It is raised after `patience` blocks over its limit, and cleared after as many well under it."""
         self._patience = patience
         self.raised = False
         self.ratio = math.nan
@@ -56,9 +60,10 @@ class Level:
         self.wander = Wander()
         # Per memory: the weighted sum of levels, the sum of weights, and Σ weight² / dof.
         self._sums = [[0.0, 0.0, 0.0] for _ in _KEPT]
-        self._streak = 0
+        self._streak = self._relapses = 0
+        self._blocks_since_raised = math.inf
 
-    def add_white(self, powers: Floats, dof: float, wander: float) -> None:
+    def add_white(self, powers: Floats, dof: float, wander: float, *, learn: bool = True) -> None:
         """Take the levels of a block's steps, which are independent and have `dof` or more between them."""
         values = [power for power in powers.tolist() if power == power]
         if not values:
@@ -67,7 +72,8 @@ class Level:
         self._remember(level, dof)
         limits = [mean_square_quantile(weight**2 / spread) for _, weight, spread in self._sums]
         self._judge(level, limits, wander)
-        self.wander.add(values)
+        if learn:
+            self.wander.add(values)
 
     def add_correlated(self, level: float, ceiling: float, wander: float) -> None:
         """Take a block's level, of which theory says only that it stays under `ceiling`."""
@@ -79,7 +85,7 @@ class Level:
             self.ratio = math.sqrt(level)
 
     def forget(self) -> None:
-        """Start again, because something else explains what was seen."""
+        """Start again, because what was seen is over, or has another explanation."""
         self._sums = [[0.0, 0.0, 0.0] for _ in _KEPT]
         self.raised, self._streak = False, 0
 
@@ -96,18 +102,14 @@ class Level:
         calm = (1 + slow_limit) / 2
         self.ratio = math.sqrt(fast)
         if self.raised:
-            changing = fast < calm and (slow < calm or fast < slow / 2.5 or fast < calm / 2)
+            faded = fast < calm and (slow < calm or fast < max(slow / 2.5, calm / 2))
+            changing = faded or level < min(calm, fast / 4, slow / 6)
         else:
             changing = level > calm and (fast > fast_limit or slow > slow_limit)
         self._streak = self._streak + 1 if changing else max(self._streak - 1, 0)
-        if self._streak >= (_BLOCKS_TO_CLEAR if self.raised else self._patience) * (1 + wander // 0.5):
-            self.raised, self._streak = not self.raised, 0
-            if not self.raised:
-                self._sums[1] = self._sums[0][:]
-
-
-def row_means(values: Floats, weights: Floats) -> Floats:
-    """The weighted mean of each row; NaN for a row with no weight."""
-    totals = weights.sum(axis=1)
-    means: Floats = np.einsum("ij,ij->i", values, weights) / np.where(totals > 0, totals, np.nan)
-    return means
+        if self.raised and self._streak >= self._patience * 2**self._relapses:
+            self.forget()
+        elif not self.raised and self._streak >= self._patience * (1 + wander // 0.5):
+            self._relapses = min(self._relapses + 1, 3) if self._blocks_since_raised < _RELAPSE_BLOCKS else 0
+            self.raised, self._streak = True, 0
+        self._blocks_since_raised = 0 if self.raised else self._blocks_since_raised + 1

@@ -15,7 +15,7 @@ from fewsense.monitoring.history import History
 from fewsense.monitoring.levels import Level
 from fewsense.monitoring.pace import Pace
 from fewsense.monitoring.residuals import BLOCK_STEPS
-from fewsense.monitoring.shadow_check import Finding, Gap, ShadowCheck
+from fewsense.monitoring.shadow_check import Finding, ShadowCheck
 from fewsense.monitoring.suspects import MOST_NAMED, Fault, Score
 from fewsense.runtime.events import Event, Step
 from fewsense.runtime.observer import Observer, Subject, Vitals
@@ -23,6 +23,7 @@ from fewsense.runtime.shadow import Pair
 
 _EVENTS_KEPT = 100
 _REVIEW_SECONDS = 1.0
+_TOO_MANY_FAULTS = 4
 _CHANGES_ALARMS = frozenset({"sensor_lost", "sensor_back", "failover", "handback", "overload"})
 
 
@@ -42,7 +43,6 @@ class Monitor(Observer):
         self.vitals = Vitals(False, subject.plan.indices.tolist())
         """As of the last review."""
         self.latest: Step | None = None
-        self.gap: Gap | None = None
         self.steps = dict.fromkeys(("ok", "degraded", "coasting"), 0)
         self.coasting_steps = self.steps_since_shadow = 0
         self.last_step_at = time.monotonic()
@@ -80,7 +80,7 @@ class Monitor(Observer):
 
     def on_shadow(self, finding: Finding) -> None:
         self.history.add_shadow(finding)
-        self.gap, self.steps_since_shadow = finding.gap, 0
+        self.steps_since_shadow = 0
         if finding.judged:
             self.review()
 
@@ -150,6 +150,7 @@ class Monitor(Observer):
         levels = [
             (shadow.filter.residuals, "The sensors disagree with each other"),
             (shadow.filter.innovations, "The sensors stray from their forecasts"),
+            (shadow.virtual, "Virtual sensors miss the real ones"),
         ]
         if self.misleading:  # which explains whatever the main filter gets wrong
             main.innovations.forget()
@@ -158,11 +159,19 @@ class Monitor(Observer):
             levels += [
                 (main.innovations, "The chosen sensors stray from their forecasts"),
                 (main.residuals, "The chosen sensors disagree with each other"),
-                (shadow.virtual, "Virtual sensors miss the real ones"),
             ]
         if raised := [(level.ratio, what) for level, what in levels if level.raised]:
             ratio, what = max(raised)
-            yield Alarm(Kind.MODEL_MISMATCH, f"{what} by {ratio:.1f} times what the model predicts.")
+            evidence = f"{what} by {ratio:.1f} times what the model predicts."
+            if main.suspects and (
+                tied := [repr(self.model.sensors[sensor]) for sensor in main.suspects.tied]
+            ):
+                evidence += f" A bias on {' or '.join(tied)} would explain that too."
+            yield Alarm(Kind.MODEL_MISMATCH, evidence)
+        elif (faulty := len(self.faulty)) >= _TOO_MANY_FAULTS - (Kind.MODEL_MISMATCH in self.board.active):
+            yield Alarm(
+                Kind.MODEL_MISMATCH, f"{faulty} sensors read wrong at once, which points to the model."
+            )
         if self.pace.evidence:
             yield Alarm(Kind.FALLING_BEHIND, self.pace.evidence)
 
@@ -192,7 +201,9 @@ class Monitor(Observer):
             if len(known) < len(silent):
                 yield Alarm(Kind.SENSOR_SILENT, "None of the chosen sensors is reporting.")
             silent = known
-        yield from self._sensor_alarms(Kind.SENSOR_SILENT, dict.fromkeys(silent, "has stopped reporting"))
+        yield from self._sensor_alarms(
+            Kind.SENSOR_SILENT, dict.fromkeys(silent, "is silent, or keeps falling silent")
+        )
 
     def _sensor_alarms(self, kind: Kind, evidence: Mapping[int, str]) -> Iterator[Alarm]:
         names, active = self.model.sensors, self.board.active

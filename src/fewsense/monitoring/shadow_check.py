@@ -26,6 +26,8 @@ _KEPT_PER_READING = 0.98
 class Gap:
     """‖x − x_shadow‖, its expected RMS, and the range that should hold it in 99 steps of 100."""
 
+    t: float
+    audit: int
     size: float
     expected: float
     low: float
@@ -96,7 +98,7 @@ class ShadowCheck:
             self._gap_powers.append((power, scaled.trace + 0.1 * self._slack, scaled.ceiling + self._slack))
         low = plain.quantile(-_CENTRAL_99) if self._exact else 0.0
         squares = float(difference @ difference), plain.trace, low, plain.quantile(_CENTRAL_99)
-        return Gap(*map(math.sqrt, squares))
+        return Gap(pair.main.t, pair.audit, *map(math.sqrt, squares))
 
     def _judge(self) -> None:
         pairs, self._pairs = self._pairs, []
@@ -126,7 +128,8 @@ class ShadowCheck:
         if 2 * np.count_nonzero(heard & fused) > np.count_nonzero(heard):
             heard &= fused
         heard[:, list(self.faulty)] = False
-        if np.isin(mains[-1].sensors[mains[-1].fused], list(self.faulty)).any():
+        # One faulty sensor in the main filter explains its errors. Several at once are no coincidence.
+        if np.isin(mains[-1].sensors[mains[-1].fused], list(self.faulty)).sum() == 1:
             self.virtual.forget()
         elif heard.any():
             level = float(np.minimum(squares / variances, LARGEST_POWER)[heard].mean())

@@ -63,6 +63,8 @@ class Suspects:
         self._share += 1
         self.named: dict[int, Fault] = {}
         """By index in the full model. Replaced, never changed, so another thread may read it."""
+        self.tied: list[int] = []
+        """Two sensors between which the readings cannot decide, though a bias on one is plain."""
         self._blocks = 0
         self._signatures: Signatures | None = None
         self._innocent: set[int] = set()
@@ -87,6 +89,7 @@ class Suspects:
     def add(self, block: Block, spread: Spread) -> None:
         self._remember(block)
         self._blocks += 1
+        self.tied = []
         if self._blocks % _SIGNATURE_BLOCKS == 0:
             self._signatures = None
         mean, power = self._sum / self._weight, self._squares / self._weight
@@ -95,6 +98,7 @@ class Suspects:
         # Where the filter absorbs most of a bias, a faint trace is worth a closer look.
         faint = np.clip(self._share, 0.5 * self._threshold * error, self._threshold * error)
         limit = np.maximum(faint, np.minimum(usual, _WIDEST_SHIFT))
+        heard = block.heard.sum(axis=0) > 0
         found: dict[int, Fault] = {}
         # With fewer than three there is no majority to say which one is wrong.
         if len(limit) >= 3 and (
@@ -102,10 +106,15 @@ class Suspects:
         ):
             named = np.isin(self._rows.sensors, list(self.named))
             found = self._erratic(mean, power, named) | self._biased(mean, power, error, limit, named, spread)
-            self._settle({int(self._rows.sensors[slot]): fault for slot, fault in found.items()})
+            for slot in np.flatnonzero(_recovered(block, power[_SLOW])).tolist():
+                found.pop(slot, None)
+            sensors = self._rows.sensors
+            self._settle(
+                {int(sensors[slot]): fault for slot, fault in found.items()}, sensors[~heard].tolist()
+            )
         else:
             self._accused = set()
-        self._learn(mean, block.heard.sum(axis=0) > 0, list(found))
+        self._learn(mean, heard, list(found))
 
     def _remember(self, block: Block) -> None:
         residual, counts = block.residual, block.heard.sum(axis=0)
@@ -141,8 +150,11 @@ class Suspects:
         scatter = np.sqrt(np.maximum(power[_FAST] - mean[_FAST] ** 2, 1.0))
         found: dict[int, tuple[float, float]] = {}
         open_to_blame = known.copy()
+        # Taking one fault away must not conjure up another in a sensor that showed nothing.
+        showing = np.abs(slow) > limit * ease / 2
         for _ in range(MOST_NAMED):
-            excess = np.minimum(np.abs(slow), np.sign(slow) * fast) / (limit * ease) * open_to_blame
+            excess = np.minimum(np.abs(slow), np.sign(slow) * fast) / (limit * ease)
+            excess *= open_to_blame & showing
             if excess.max() <= 1:
                 break
             ranked = np.argsort(-np.abs(slow) / error * open_to_blame)[:_CANDIDATES].tolist()
@@ -156,13 +168,20 @@ class Suspects:
             bias, lasting_bias = np.array([fast, slow]) @ test / (shape @ test)
             fast, slow = fast - bias * shape, slow - lasting_bias * shape
             open_to_blame[slot] = False
-            lead = fits[best, age] - np.delete(fits, best, axis=0).max(initial=0.0)
-            if abs(bias) >= _SMALLEST_BIAS * ease[slot] and (named[slot] or lead > _CLEAR_LEAD):
+            rivals = np.where(np.arange(len(fits)) == best, 0.0, fits.max(axis=1))
+            lead = fits[best, age] - rivals.max()
+            if lead <= _CLEAR_LEAD and rivals.max() > self._threshold**2 and not self.tied:
+                self.tied = self._rows.sensors[[slot, candidates[rivals.argmax()]]].tolist()
+            plain = named[slot] or (lead > _CLEAR_LEAD and (showing[slot] or not found))
+            if plain and abs(bias) >= _SMALLEST_BIAS * ease[slot]:
                 found[slot] = float(bias), math.sqrt(fits[best, age]) / ease[slot]
         peers = np.abs(slow / error)[open_to_blame]
         if len(peers) < 2 or len(found) > known.sum() / 3:
+            self.tied = []
             return {}
         unrest = max(1.0, float(np.median(peers)) / _MEDIAN_OF_NORMAL)
+        if unrest > 2:
+            self.tied = []
         return {
             slot: Fault(bias, float(scatter[slot]))
             for slot, (bias, score) in found.items()
@@ -190,15 +209,26 @@ class Suspects:
         signatures = np.array([self._signatures.of(slot) for slot in slots])
         return signatures if np.isfinite(signatures).all() else None
 
-    def _settle(self, found: dict[int, Fault]) -> None:
-        """Naming and clearing each take two blocks in a row."""
-        innocent = self.named.keys() - found.keys()
+    def _settle(self, found: dict[int, Fault], unheard: list[int]) -> None:
+        """Naming and clearing each take two blocks in a row, of those in which the sensor is heard."""
+        accused = (found.keys() - unheard) | self._accused.intersection(unheard)
+        found = {sensor: found[sensor] for sensor in found.keys() - unheard}
+        innocent = self.named.keys() - found.keys() - set(unheard)
         cleared = innocent & self._innocent
         named = {sensor: fault for sensor, fault in self.named.items() if sensor not in cleared}
         named |= {s: fault for s, fault in found.items() if s in named or s in self._accused}
-        self.named, self._innocent, self._accused = named, innocent - cleared, set(found)
+        self.named, self._accused = named, accused
+        self._innocent = self._innocent.intersection(unheard) | (innocent - cleared)
         if cleared:
-            # The long memory still holds the fault, and all that it spread to the others.
+            # The memories still hold the fault, and all that it spread to the others.
             others = ~np.isin(self._rows.sensors, list(named))
-            self._sum[_SLOW, others] = 0
-            self._squares[_SLOW, others] = np.minimum(self._squares, self._weight)[_SLOW, others]
+            self._sum[:, others] = 0
+            self._squares[:, others] = np.minimum(self._squares, self._weight)[:, others]
+
+
+def _recovered(block: Block, power: Floats) -> Mask:
+    """Sensors whose fault was too large to hide in a block, and is not in this one."""
+    counts = block.heard.sum(axis=0)
+    now = np.square(block.residual).sum(axis=0) / np.maximum(counts, 1)
+    recovered: Mask = (counts >= 3) & (power > 4) & (now < np.minimum(power / 3, 3))
+    return recovered

@@ -73,8 +73,8 @@ class Metrics(Collector):
         yield _counter("alarms_raised", "Alarms raised.", raised, "alarm")
 
     def _errors(self) -> Iterator[Metric]:
-        monitor, gap = self._monitor, self._monitor.gap
-        size, expected = (gap.size, gap.expected) if gap else (None, None)
+        monitor, gaps = self._monitor, self._monitor.history.gaps
+        size, expected = (gaps[-1].size, gaps[-1].expected) if gaps else (None, None)
         ratios = {name: level.ratio for name, level in monitor.levels.items()}
         yield _gauge("error_ratio", "Recent RMS error over what the model predicts.", ratios, "check")
         yield _gauge("shadow_gap", "The distance between the two filters' states.", size)

@@ -33,7 +33,7 @@ class Overview:
             "dt": model.dt,
             "states": model.states,
             "sensors": model.m,
-            "first_sensor": int(unchosen[len(unchosen) // 2]) if len(unchosen) else 0,
+            "first_sensor": int(unchosen[len(unchosen) * 3 // 10]) if len(unchosen) else 0,
             "map": self._map and self._map.sensors,
         }
 
@@ -63,6 +63,7 @@ class Overview:
             "checks": {
                 name: {"ratio": level.ratio, "raised": level.raised} for name, level in monitor.levels.items()
             },
+            "gaps": list(monitor.history.gaps),
             "true_error": {which: error and error._asdict() for which, error in errors.items()},
             "events": [
                 {"t": t, "kind": event.kind, "message": event.message, "warning": event.warning}

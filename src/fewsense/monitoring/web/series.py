@@ -1,4 +1,4 @@
-"""One state or sensor over the recent steps, and the gap, as columns with NaN where nothing is known."""
+"""One state or sensor over the recent steps, as columns with NaN where nothing is known."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -36,15 +36,11 @@ def _columns(samples: Sequence[Sample], value: Callable[[Sample, Floats], float]
     def column(field: str) -> Floats:
         return np.array([np.nan if (x := getattr(s, field)) is None else value(s, x) for s in samples])
 
-    gaps = [sample.gap for sample in samples]
     return {
         "t": [sample.t for sample in samples],
         "estimate": column("x"),
         "shadow": column("shadow"),
         "truth": column("truth"),
-        "gap": {
-            key: [gap and getattr(gap, key) for gap in gaps] for key in ("size", "expected", "low", "high")
-        },
     }
 
 

@@ -12,7 +12,7 @@ from fewsense.models.model import Z95
 from fewsense.monitoring.monitor import Monitor
 from fewsense.monitoring.residuals import Rows
 
-PAGE_ROWS = 25
+PAGE_ROWS = 20
 
 
 class Role(IntEnum):

@@ -71,6 +71,7 @@ export class Chart {
   }
 
   // A layer is {label, colour, style: "band" | "line" | "dashed" | "dots", values}; a band has `low` too.
+  // With `options.stamps`, `t` is only a position, and the stamps say when each point was.
   show(t, layers, options) {
     Object.assign(this, { t, options, layers: layers.filter(({ values }) => values.some((v) => v != null)) });
     this.draw();
@@ -88,7 +89,7 @@ export class Chart {
       return fill(this.legend, []);
     }
     const [low, high] = extent(layers, this.options.fromZero);
-    const step = roundStep((high - low) / Math.max(3, height / 45));
+    const step = roundStep((high - low) / Math.max(5, height / 40));
     const levels = ticks(low, high, step).map((value) => [value, rounded(value, step)]);
     const left = Math.max(36, ...levels.map(([, label]) => pen.measureText(label).width)) + 8;
     const bottom = height - 22;
@@ -102,11 +103,12 @@ export class Chart {
       pen.stroke(new Path2D(`M${left} ${Math.round(y(value)) + 0.5}H${width}`));
     }
     pen.textAlign = "center";
-    const every = timeStep((t.at(-1) - t[0]) / Math.max(2, (width - left) / 105));
-    const zone = every >= 3600 ? -60 * new Date(1000 * t[0]).getTimezoneOffset() || 0 : 0;
-    for (const time of ticks(t[0] + zone, t.at(-1) + zone, every).map((local) => local - zone)) {
-      const label = clock(time, every);
-      if (x(time) + pen.measureText(label).width / 2 < width) pen.fillText(label, x(time), height - 8);
+    let taken = 0;
+    for (const [time, label] of this.timeLabels(width - left)) {
+      const half = pen.measureText(label).width / 2;
+      if (x(time) - half < taken || x(time) + half > width) continue;
+      pen.fillText(label, x(time), height - 8);
+      taken = x(time) + half + 14;
     }
 
     pen.clip(new Path2D(`M${left} 0H${width}V${bottom}H${left}Z`));
@@ -120,6 +122,17 @@ export class Chart {
     this.explain(pointed, step / 20);
   }
 
+  timeLabels(width) {
+    const { t, options } = this;
+    if (options.stamps) {
+      const middles = runs(options.stamps).map((run) => run[run.length >> 1]);
+      return middles.map((at) => [t[at], clock(options.stamps[at], options.dt < 60 ? 1 : 3600)]);
+    }
+    const every = timeStep((t.at(-1) - t[0]) / Math.max(2, width / 105));
+    const zone = every >= 3600 ? -60 * new Date(1000 * t[0]).getTimezoneOffset() || 0 : 0;
+    return ticks(t[0] + zone, t.at(-1) + zone, every).map((local) => [local - zone, clock(local - zone, every)]);
+  }
+
   explain(pointed, resolution) {
     const entries = this.layers.map(({ label, colour: name, style, values }) => {
       const key = element("i", `key ${style}`);
@@ -129,7 +142,8 @@ export class Chart {
       const text = this.options.fromZero ? number(value) : rounded(value, resolution);
       return element("li", "", key, label, shown && value != null ? element("b", "", text) : "");
     });
-    if (pointed != null) entries.push(element("li", "", `at ${clock(this.t[pointed], this.options.dt)}`));
+    const time = (this.options.stamps ?? this.t)[pointed];
+    if (time != null) entries.push(element("li", "", `at ${clock(time, this.options.dt)}`));
     fill(this.legend, entries);
   }
 }

@@ -55,7 +55,7 @@ function start(newSite) {
   $("subject").replaceChildren(sensors, states);
 }
 
-function showCharts({ name, t, estimate, band, shadow, truth, reading, gap: gaps }) {
+function showSeries({ name, t, estimate, band, shadow, truth, reading }) {
   if ("sensor" in subject && (sensorOption.value !== JSON.stringify(subject) || !sensorOption.selected)) {
     Object.assign(sensorOption, { textContent: name, value: JSON.stringify(subject), selected: true });
   }
@@ -71,14 +71,26 @@ function showCharts({ name, t, estimate, band, shadow, truth, reading, gap: gaps
     ],
     { dt: site.dt, empty: "No estimates yet" },
   );
+}
+
+// Audits are drawn side by side, since they are short and the rests between them long.
+function showGap(gaps) {
+  const parted = gaps.flatMap((one, at) => (at && one.audit !== gaps[at - 1].audit ? [null, one] : [one]));
+  const column = (key) => parted.map((one) => one?.[key] ?? null);
+  const stamps = column("t");
   gap.show(
-    t,
+    site.shadow === "audit" ? stamps.map((_, at) => at) : stamps.map((t, at) => t ?? stamps[at - 1]),
     [
-      { label: "expected range, 99%", colour: "shadow", style: "band", values: gaps.high, low: gaps.low },
-      { label: site.estimator === "kalman" ? "expected" : "bound", colour: "soft", style: "dashed", values: gaps.expected },
-      { label: "gap", colour: "shadow", style: "line", values: gaps.size },
+      { label: "expected range, 99%", colour: "shadow", style: "band", values: column("high"), low: column("low") },
+      { label: site.estimator === "kalman" ? "expected" : "bound", colour: "soft", style: "dashed", values: column("expected") },
+      { label: "gap", colour: "shadow", style: "line", values: column("size") },
     ],
-    { dt: site.dt, fromZero: true, empty: site.shadow === "off" ? "No shadow runs here" : "No recent audit" },
+    {
+      dt: site.dt,
+      fromZero: true,
+      stamps: site.shadow === "audit" ? stamps : null,
+      empty: site.shadow === "off" ? "No shadow runs here" : "The shadow has not listened yet",
+    },
   );
 }
 
@@ -104,9 +116,10 @@ async function refresh() {
   if (!answers) return;
   lastHeard = Date.now() / 1000;
   showNow(answers.now, site);
+  showGap(answers.now.gaps);
   map.show(answers.now.map, subject.sensor);
   if (answers.chart) {
-    showCharts(answers.chart);
+    showSeries(answers.chart);
     table.show(answers.sensors, subject.sensor);
   }
 }

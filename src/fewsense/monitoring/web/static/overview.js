@@ -10,8 +10,8 @@ const STATES = {
   lost: ["?", "Connection lost"],
 };
 const CHECKS = {
-  innovations: "Forecasts, sensors in use",
-  residuals: "Agreement, sensors in use",
+  innovations: "Forecasts, chosen",
+  residuals: "Agreement, chosen",
   shadow_innovations: "Forecasts, all sensors",
   shadow_residuals: "Agreement, all sensors",
   virtual_sensors: "Virtual against real",
