@@ -75,7 +75,9 @@ def _figures(plan: Plan) -> list[tuple[str, str]]:
     if plan.objective.kind == "sensors" and predicted.unchosen is not None:
         lines.append(("Unchosen sensors", f"{predicted.unchosen:.4g} RMS between estimate and reading"))
     asked = "" if plan.goal.epsilon is None else f" (asked for {plan.goal.epsilon:g})"
-    lines.append(("Realised ε", f"{certificate.epsilon:.3g}{asked} over {certificate.horizon:,} steps"))
+    aside = " (min-error does not aim at it)" if plan.method == "min-error" else ""
+    steps = count_text(certificate.horizon, "step")
+    lines.append(("Realised ε", f"{certificate.epsilon:.3g}{asked} over {steps}{aside}"))
     if certificate.rank < plan.model.n:
         lines.append(
             ("Observable", f"{certificate.rank} of {plan.model.n} dimensions in that time; ε covers those")

@@ -46,7 +46,7 @@ def _curve(plan: Plan, points: list[tuple[int, float]]) -> str:
         axes.plot(
             len(plan.sensors), predicted.chosen, "o", color=pages.ORANGE, markersize=10, label="this plan"
         )
-        if predicted.full > 0 and errors.max(initial=0.0) > 8 * predicted.chosen:
+        if 0 < 25 * predicted.full < errors.max(initial=0.0):
             axes.set_yscale("log")
             axes.yaxis.set_major_locator(
                 LogLocator(subs=(1, 3) if errors.max() < 1e3 * predicted.full else (1,))

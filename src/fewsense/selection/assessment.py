@@ -11,6 +11,7 @@ from fewsense.selection.goals import unstable_text
 from fewsense.selection.gramian import Gramian
 from fewsense.selection.min_error import ErrorSearch
 from fewsense.selection.plan import Certificate, Predicted
+from fewsense.selection.search import Aim
 from fewsense.selection.units import Units
 
 
@@ -52,7 +53,7 @@ def predict(forecast: Forecast, indices: Indices, survivor: Units | None, remedy
     if len(indices) < model.m:
         unchosen = math.sqrt(np.delete(forecast.gaps(posterior), indices).mean())
     if survivor is not None:
-        worst = ErrorSearch(forecast, survivor, survive=1).error(
+        worst = ErrorSearch(forecast, survivor, Aim(survive=1)).error(
             frozenset(survivor.unit_of[indices].tolist())
         )
         after_loss = worst if math.isfinite(worst) else None

@@ -11,7 +11,7 @@ import numpy as np
 from fewsense.arrays import Floats, Indices, Mask
 from fewsense.selection.balancing import Balance, Balancer, overlaps
 from fewsense.selection.gramian import Gramian
-from fewsense.selection.search import Effort, Progress, Score, Search, best_first, silent
+from fewsense.selection.search import Aim, Effort, Score, Search, best_first
 from fewsense.selection.units import Chosen, Units
 
 # The sets that may meet ε are polished at p = 2⁵, 2⁷ and 2⁹.
@@ -19,22 +19,11 @@ _POLISHING = (5, 7, 9)
 
 
 class CertifiedSearch(Search):
-    """`limit` is the ε that is good enough, or None to spend the whole budget."""
-
     noise = 3e-4
 
-    def __init__(
-        self,
-        gramian: Gramian,
-        units: Units,
-        *,
-        survive: int = 0,
-        limit: float | None = None,
-        seed: int = 0,
-        progress: Progress = silent,
-    ) -> None:
-        super().__init__(units, Effort(), seed, progress)
-        self.gramian, self.survive, self.limit = gramian, survive, limit
+    def __init__(self, gramian: Gramian, units: Units, aim: Aim | None = None) -> None:
+        super().__init__(units, Effort(), aim)
+        self.gramian = gramian
         self._shares, size = gramian.shares, gramian.rank
         norms = np.concatenate([np.linalg.norm(grams, axis=(1, 2)) for grams in self._shares.small_grams()])
         self._blind = norms < 1e-20
@@ -43,18 +32,17 @@ class CertifiedSearch(Search):
         self._balances: dict[Chosen, Balance] = {}
         self._polished: dict[Chosen, Balance] = {}
         self._start = np.zeros(len(norms))
-        self._heavy = size**3 * (1 + 30 * survive) > 2e6
+        self._heavy = size**3 * (1 + 30 * self.survive) > 2e6
         # Sets are compared at p = 8, or at 16 where the losses add many eigenvalues to the norm.
-        self._squarings = 3 + survive
+        self._squarings = 3 + self.survive
         self.width = 1 if self._heavy else 3
         self.allowance = min(3e11, 3e10 + 1.5e8 * size**2 + 2e6 * units.count)
 
     def _unit_root(self, index: int) -> Floats:
         """A factor of the sensor's Gramian at unit norm, strongest row first, without negligible rows."""
         self.effort.spent += 2 * self._shares.cost
-        _, strengths, directions = np.linalg.svd(
-            self._shares.blocks(np.array([index]))[0], full_matrices=False
-        )
+        block = self._shares.blocks(np.array([index]))[0]
+        _, strengths, directions = np.linalg.svd(block, full_matrices=False)
         kept = (strengths > 1e-6 * strengths[0]) & ~self._blind[index]
         root: Floats = directions[kept] * strengths[kept, None] / np.sqrt(self._norms[index])
         return root
@@ -135,9 +123,7 @@ class CertifiedSearch(Search):
     def gains(self, chosen: Chosen) -> Floats:
         indices, weights = self._stand_on(chosen)
         slope = self._balancer(indices).slope(weights, self._squarings)[1].sum(axis=0)
-        self.effort.spent += self._shares.cost * self.gramian.rank + len(self._norms) * (
-            4 * len(slope) ** 2 + 3e3
-        )
+        self.effort.spent += self._shares.cost * len(slope) + len(self._norms) * (4 * slope.size + 3e3)
         falls = -self._shares.products(slope) / self._norms
         # Weights can make up for any weakness, but amplify noise, so of two alike the stronger wins.
         gains = self.units.totals(np.maximum(falls - 1e-6, 0.0) * self._norms**0.05)

@@ -23,7 +23,7 @@ from fewsense.selection.plan import ChosenSensor, Goal, Plan
 from fewsense.selection.rule_table import read_rules
 from fewsense.selection.rules import Rules, Sensor, make_rules, sensor_indices
 from fewsense.selection.sampling import DISTRIBUTIONS, MOST_SAMPLES, Sampler
-from fewsense.selection.search import Progress, silent
+from fewsense.selection.search import Aim, Progress, silent
 from fewsense.selection.units import Units
 from fewsense.storage import StrPath
 
@@ -152,26 +152,20 @@ class _Job:
         forecast, rules, goal = self.forecast, self.rules, self.goal
         units = Units(forecast.model.m, rules, goal.budget)
         goals.check_feasible(forecast, units, rules)
+        aim = Aim(goal.epsilon, rules.survive, self.seed, self.progress)
         survivor = units if rules.survive else None
         if self.method == "min-error":
             if not forecast.model.Q.any():
                 notice(
                     "Q is zero, so errors mostly vanish in the long run. Sets are ranked as if Q were tiny."
                 )
-            chosen = goals.least_error(forecast, units, rules, goal.max_error_ratio, self.seed, self.progress)
+            chosen = goals.least_error(forecast, units, rules, goal.max_error_ratio, aim)
             return self.plan(units.sensors(chosen), survivor=survivor)
 
         from fewsense.selection.certified import CertifiedSearch  # scipy.optimize is slow to import
 
         self.progress("Whitening each sensor's Gramian", None)
-        search = CertifiedSearch(
-            self.gramian,
-            units,
-            survive=rules.survive,
-            limit=goal.epsilon,
-            seed=self.seed,
-            progress=self.progress,
-        )
+        search = CertifiedSearch(self.gramian, units, aim)
         with threadpool_limits(1, "blas"):  # scipy has just brought a BLAS of its own
             chosen = goals.least_certified(search, rules)
             return self.plan(units.sensors(chosen), search.weights(chosen), survivor)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from fewsense.errors import InputError
@@ -9,7 +10,7 @@ from fewsense.models.checks import count_text
 from fewsense.selection.forecast import Forecast
 from fewsense.selection.min_error import ErrorSearch
 from fewsense.selection.rules import Rules
-from fewsense.selection.search import Progress, Search
+from fewsense.selection.search import Aim, Search
 from fewsense.selection.units import Chosen, Units
 
 if TYPE_CHECKING:
@@ -41,49 +42,45 @@ def unstable_text(states: list[str]) -> str:
     return f"the unstable or marginal state{'s' if len(states) > 1 else ''} {listed}"
 
 
-def least_error(
-    forecast: Forecast, units: Units, rules: Rules, ratio: float | None, seed: int, progress: Progress
-) -> Chosen:
+def least_error(forecast: Forecast, units: Units, rules: Rules, ratio: float | None, aim: Aim) -> Chosen:
     full = forecast.rms(forecast.full_posterior)
     limit = None if ratio is None else ratio * full * (1 + 1e-12)
-    search = ErrorSearch(forecast, units, survive=rules.survive, limit=limit, seed=seed, progress=progress)
-    if math.isinf(search.error(units.everything)):
-        raise InputError(
-            f"--survive 1 cannot be met: {_indispensable(forecast, units)}. Add a second sensor there, "
-            "or drop --survive."
-        )
+    search = ErrorSearch(forecast, units, replace(aim, limit=limit))
+    if rules.survive and not forecast.detectability.stable:
+        _check_dispensable(search)
     if limit is None:
         chosen = units.everything if units.within_budget(units.everything) else search.best()
-        return chosen if math.isfinite(search.error(chosen)) else _bounded(search)
+        return _bounded(search, chosen) if search.score(chosen).faults else chosen
 
     def attained(chosen: Chosen) -> str:
-        error = search.error(chosen)
-        return (
-            f"a ratio of {_rounded_up(error / full)}"
-            if math.isfinite(error) and full
-            else "an unbounded ratio"
-        )
+        reached = search.error(chosen) / full if full else math.inf
+        return f"a ratio of {_rounded_up(reached)}" if math.isfinite(reached) else "an unbounded ratio"
 
-    wanted = f"--max-error-ratio {ratio:g}"
-    if not search.meets(units.everything):
-        raise _beyond_rules(wanted, rules, attained(units.everything))
-    return _cheapest(search, search.grown(units.required, units.unlimited()), wanted, attained)
+    wanted, chosen = f"--max-error-ratio {ratio:g}", units.everything
+    if search.may_meet(chosen):
+        chosen = search.grown(units.required, units.unlimited())
+    if not search.meets(chosen):
+        raise _beyond_rules(wanted, rules, attained(chosen))
+    return _cheapest(search, chosen, wanted, attained)
 
 
-def _indispensable(forecast: Forecast, units: Units) -> str:
-    for unit in sorted(units.everything):
+def _check_dispensable(search: ErrorSearch) -> None:
+    units, forecast = search.units, search.forecast
+    for unit in search.weak_spots(units.everything):
         if unseen := forecast.detectability.unseen_states(units.sensors(units.everything - {unit})):
             name = forecast.model.sensors[units.sensors([unit])[0]]
             group = " and its group" if units.sizes[unit] > 1 else ""
-            return f"losing {name!r}{group} hides {unstable_text(unseen)}"
-    return "one loss leaves the error unbounded"
+            raise InputError(
+                f"--survive 1 cannot be met: losing {name!r}{group} hides {unstable_text(unseen)}. "
+                "Add a second sensor there, or drop --survive."
+            )
 
 
-def _bounded(search: ErrorSearch) -> Chosen:
+def _bounded(search: ErrorSearch, best: Chosen) -> Chosen:
     """The budget's best set misses an unstable mode. Look for the cheapest that does not."""
     units, forecast = search.units, search.forecast
-    unseen = forecast.detectability.unseen_states(units.sensors(search.best()))
-    seeing = ErrorSearch(forecast, units, survive=search.survive, limit=1e150)
+    unseen = forecast.detectability.unseen_states(units.sensors(best))
+    seeing = ErrorSearch(forecast, units, Aim(limit=1e150, survive=search.survive))
     chosen = seeing.cheapest(seeing.grown(units.required, units.unlimited()))
     if units.within_budget(chosen):
         return search.grown(chosen, units)

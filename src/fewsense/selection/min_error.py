@@ -1,12 +1,13 @@
 """`min-error`: the least steady-state Kalman error for a budget, or the cheapest set under an error limit."""
 
 import hashlib
+from collections.abc import Iterable
 
 import numpy as np
 
 from fewsense.arrays import Floats
 from fewsense.selection.forecast import Forecast
-from fewsense.selection.search import Progress, Score, Search, best_first, silent
+from fewsense.selection.search import Aim, Score, Search, best_first
 from fewsense.selection.units import Chosen, Units
 
 # In a larger set one loss matters little, and estimates are good enough to find the worst.
@@ -14,26 +15,15 @@ _LOSSES_SEARCHED, _LOSSES_CHECKED = 12, 300
 
 
 class ErrorSearch(Search):
-    """`limit` is the RMS error that is good enough, or None to spend the whole budget."""
-
     noise = 1e-7
 
-    def __init__(
-        self,
-        forecast: Forecast,
-        units: Units,
-        *,
-        survive: int = 0,
-        limit: float | None = None,
-        seed: int = 0,
-        progress: Progress = silent,
-    ) -> None:
-        super().__init__(units, forecast.effort, seed, progress)
-        self.forecast, self.survive, self.limit = forecast, survive, limit
+    def __init__(self, forecast: Forecast, units: Units, aim: Aim | None = None) -> None:
+        super().__init__(units, forecast.effort, aim)
+        self.forecast = forecast
         self._known: dict[bytes, Score] = {}
         self._errors: dict[bytes, float] = {}
         solve_cost = 200.0 * forecast.model.n**3 + 1e7
-        self.width = int(np.clip(6e9 / solve_cost / (1 + 3 * survive), 2, 8))
+        self.width = int(np.clip(6e9 / solve_cost / (1 + 3 * self.survive), 2, 8))
         self.allowance = min(4e11, 6000 * solve_cost + 2e6 * units.count)
 
     def _key(self, chosen: Chosen) -> bytes:
@@ -46,13 +36,17 @@ class ErrorSearch(Search):
             self._known[key] = Score(steady.hidden, steady.variance)
         return self._known[key]
 
-    def _cases(self, chosen: Chosen, most: int) -> list[Chosen]:
-        """The set itself or, if it must survive a loss, what is left after each that may be the worst."""
+    def weak_spots(self, chosen: Chosen, most: int = _LOSSES_CHECKED) -> list[int]:
+        """The units whose loss may be the worst."""
+        if len(chosen) <= most:
+            return sorted(chosen)
+        return best_first(self.losses(chosen), self.units.mask(chosen), most)
+
+    def _cases(self, chosen: Chosen, most: int) -> Iterable[Chosen]:
+        """The set itself or, if it must survive a loss, what is left after each."""
         if not self.survive or not chosen:
             return [chosen]
-        if len(chosen) <= most:
-            return [chosen - {unit} for unit in sorted(chosen)]
-        return [chosen - {unit} for unit in best_first(self.losses(chosen), self.units.mask(chosen), most)]
+        return (chosen - {unit} for unit in self.weak_spots(chosen, most))
 
     def score(self, chosen: Chosen) -> Score:
         """Beside the worst case, the others count a little: mending one of two weak spots is progress."""
@@ -69,12 +63,16 @@ class ErrorSearch(Search):
             self._errors[key] = max(self.forecast.error(self.units.sensors(case)) for case in cases)
         return self._errors[key]
 
-    def meets(self, chosen: Chosen) -> bool:
+    def may_meet(self, chosen: Chosen) -> bool:
+        """A quick test that every set within the limit passes."""
         if self.limit is None or not chosen:
             return False
         worst = max(map(self._plain, self._cases(chosen, _LOSSES_SEARCHED)))
-        near = worst.value <= 1.001 * self.limit**2 or not self.forecast.model.Q.any()
-        return not worst.faults and near and self.error(chosen) <= self.limit
+        # With no process noise the search's variances are not the true ones, which are mostly zero.
+        return not worst.faults and (worst.value <= 1.001 * self.limit**2 or not self.forecast.model.Q.any())
+
+    def meets(self, chosen: Chosen) -> bool:
+        return self.may_meet(chosen) and self.error(chosen) <= (self.limit or 0.0)
 
     def losses(self, chosen: Chosen) -> Floats:
         return self.units.totals(self.forecast.effects(self.units.sensors(chosen)))

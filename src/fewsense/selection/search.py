@@ -7,6 +7,7 @@ and only the shortlist is scored. No clock is read and rounding breaks no tie, s
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -59,6 +60,16 @@ class Score(NamedTuple):
     value: float
 
 
+@dataclass(frozen=True)
+class Aim:
+    """`limit` is the ε or the RMS error that is good enough, or None to spend the whole budget."""
+
+    limit: float | None = None
+    survive: int = 0
+    seed: int = 0
+    progress: Progress = silent
+
+
 class Search(ABC):
     width: int
     """How many moves are scored at each step."""
@@ -67,9 +78,10 @@ class Search(ABC):
     noise: float
     """A relative gain this small is taken for none."""
 
-    def __init__(self, units: Units, effort: Effort, seed: int, progress: Progress) -> None:
-        self.units, self.effort, self._progress = units, effort, progress
-        self._random = np.random.default_rng(seed)
+    def __init__(self, units: Units, effort: Effort, aim: Aim | None) -> None:
+        aim = aim or Aim()
+        self.units, self.effort, self.limit, self.survive = units, effort, aim.limit, aim.survive
+        self._random, self._progress = np.random.default_rng(aim.seed), aim.progress
 
     @abstractmethod
     def score(self, chosen: Chosen) -> Score: ...
