@@ -29,6 +29,7 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "header_line": (int, "N", "The line that holds the names; 0 if there is none."),
     "missing": (list[str], "MARKER", "A word or number that means no reading. May be repeated."),
     "sheet": (str, "NAME", "The sheet of a workbook."),
+    "skip_empty_rows": (bool, None, "In a log without times, a row of empty cells is not a step."),
 }
 
 
@@ -43,7 +44,7 @@ def with_log_options(command: Callable[..., None]) -> Callable[..., None]:
     signature = inspect.signature(command, eval_str=True)
     parameters = [parameter for name, parameter in signature.parameters.items() if name != "log_flags"]
     for name, (kind, metavar, text) in _FLAGS.items():
-        spelling = "--day-first/--month-first" if kind is bool else f"--{name.replace('_', '-')}"
+        spelling = "--day-first/--month-first" if name == "day_first" else f"--{name.replace('_', '-')}"
         option = typer.Option(
             spelling, metavar=metavar, help=text, rich_help_panel=_PANEL, show_default=False
         )

@@ -14,9 +14,10 @@ from fewsense.models.checks import count_text
 from fewsense.models.learning import screening
 from fewsense.models.learning.dynamics import Recipe, dynamics
 from fewsense.models.learning.gaps import MOST_LAGS
+from fewsense.models.learning.intervals import Trial, held_out_trials, widening
 from fewsense.models.learning.moments import Sample
-from fewsense.models.learning.search import best_recipe, widening
-from fewsense.models.learning.validation import Fold, Trial
+from fewsense.models.learning.search import best_recipe
+from fewsense.models.learning.validation import Fold
 from fewsense.models.logs import Log, read_log
 from fewsense.models.logs.table import listing
 from fewsense.models.model import Model
@@ -97,7 +98,7 @@ def _fit(log: Log, states: int | None, progress: Progress) -> Fit:
     heard = np.flatnonzero(whole.filled.heard)
     if np.median(np.diff(heard)) > 1:
         notice("Most steps follow an empty one, so little can be learnt of the dynamics. Try a larger --dt.")
-    folds = []
+    folds: list[Fold] = []
     for shares in _FOLDS:
         progress("Filling gaps", 0.07 * (1 + len(folds)))
         first, last = (heard[min(round(share * len(heard)), len(heard) - 1)] for share in shares)
@@ -105,9 +106,9 @@ def _fit(log: Log, states: int | None, progress: Progress) -> Fit:
     recipe = best_recipe(folds, rank, states, lambda done: progress("Trying models", 0.3 + 0.6 * done))
 
     progress("Checking the intervals", 0.9)
-    trials = [fold.trials(recipe) for fold in folds[:2]]
-    factor = widening([trial for fold in trials for trial in fold])
     made = dynamics(whole, recipe)
+    latest, earlier = (held_out_trials(fold, recipe) for fold in folds[:2])
+    factor = widening(made, z, folds[:2], latest + earlier)
     news = square_root(made.Q) * factor
     model = Model(
         made.A,
@@ -121,7 +122,7 @@ def _fit(log: Log, states: int | None, progress: Progress) -> Fit:
         sensors=sensors,
         fitted=True,
     )
-    held_out = [_held_out(trial, scale) for trial in trials[0][: len(trials[0]) // 2]]
+    held_out = [_held_out(trial, scale) for trial in latest[: len(latest) // 2]]
     return Fit(model, log, left_out, tuple(filter(None, held_out)), recipe, factor)
 
 
@@ -144,7 +145,7 @@ def _usable(log: Log) -> tuple[list[str], Floats, dict[str, str]]:
     if glitches.any():
         row, column = np.argwhere(glitches)[0]
         notice(
-            f"Did not learn from {count_text(int(glitches.sum()), 'reading')} far outside their sensor's range, "
+            f"Did not learn from {count_text(int(glitches.sum()), 'reading')} far out of range, "
             f"such as {values[row, column]:g} from {sensors[column]!r}."
         )
         values[glitches] = np.nan

@@ -48,7 +48,7 @@ def read_fields(path: Path) -> dict[str, Any]:
     if "A" not in fields and "method" in fields and "sensors" in fields:
         raise InputError("this is a plan, not a model. Give the model file that it was made from.")
     version = np.ravel(np.asarray(fields.pop("format", FORMAT), dtype=object)).tolist()
-    if version != [FORMAT]:
+    if version not in ([FORMAT], [str(FORMAT)]):
         raise InputError(
             f"the file has format {', '.join(map(repr, version))}, but this fewsense reads format {FORMAT}. "
             "If a newer fewsense wrote it, upgrade."

@@ -135,7 +135,7 @@ class Model:
         """Equal for two models exactly when a filter's state may pass from one to the other."""
         digest = hashlib.sha256(repr((self.n, self.m, self.p, self.dt, self.sensors)).encode())
         for array in (self.A, self.B, self.C, self.D, self.Q, self.noise, self.offset):
-            digest.update(np.ascontiguousarray(array + 0.0, dtype="<f8"))  # + 0.0 folds −0 into 0
+            digest.update((array + 0.0).astype("<f8").tobytes())  # + 0.0 folds −0 into 0
         return digest.hexdigest()
 
     @cached_property

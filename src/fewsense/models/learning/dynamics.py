@@ -21,6 +21,10 @@ class Recipe:
     """The share of a process in which all patterns fade at the same rate, and none drives another."""
     changes: float = 0.0
     """The share of a process shaped like the log's changes, which are better sampled than its levels."""
+    swings: float = 0.0
+    """The same for changes over a tenth of the log, which suits sensors that wander without a fixed level."""
+    drift: float = 0.07
+    """The share of each sensor's slow wandering that may go its own way in future: trends agree by chance."""
     private: float = 0.1
     """How much of each sensor's private variation to add once more, against chance correlations."""
     ridge: float = 0.01
@@ -56,9 +60,8 @@ def dynamics(sample: Sample, recipe: Recipe) -> Dynamics:
     signs = np.where((patterns**3).sum(axis=0) < 0, -1.0, 1.0)  # an eigenvector's own is arbitrary
     patterns, turn = patterns * signs, turn * signs
     outside = np.maximum(1 - (patterns**2).sum(axis=1), 0.0)
-    rest = (
-        moments.rest + patterns[:, rank:] ** 2 @ sizes[rank:] + recipe.private * moments.private[0] * outside
-    )
+    added = recipe.private * moments.private.variances + recipe.drift * moments.drift.variances
+    rest = moments.rest + patterns[:, rank:] ** 2 @ sizes[rank:] + added * outside
 
     deviations = np.sqrt(sizes[:rank] + 1e-10)
     to_state = turn[:, :rank] / deviations
@@ -96,7 +99,9 @@ def _blended(moments: Moments, recipe: Recipe) -> Floats:
     fading = ((np.trace(own[1]) / np.trace(own[0])) ** np.arange(lags))[:, None, None]
     lagged = (1 - recipe.alike) * own + recipe.alike * fading * own[0]
     lagged = (1 - recipe.changes) * lagged + recipe.changes * fading * moments.changes
-    return np.asarray(lagged + recipe.private * moments.private_lagged[:lags])
+    lagged = (1 - recipe.swings) * lagged + recipe.swings * fading * moments.swings
+    added = recipe.private * moments.private.lagged + recipe.drift * moments.drift.lagged
+    return np.asarray(lagged + added[:lags])
 
 
 def _private_news(C: Floats, news: Floats, rest: Floats) -> Floats:

@@ -5,6 +5,7 @@ That is what makes each fitted model stable.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,13 @@ from fewsense.models.learning.patterns import leading_patterns, noise_floor
 
 LONGEST_HOLE = 8
 """More empty steps in a row than this are a pause, and what lies either side is learnt from apart."""
+
+
+class Independent(NamedTuple):
+    """A process with no link between sensors: their variances, and its covariances as `Moments.lagged`."""
+
+    variances: Floats
+    lagged: Floats
 
 
 @dataclass(frozen=True)
@@ -27,10 +35,12 @@ class Moments:
     """lagged[h] is the covariance of s[k + h] with s[k]."""
     changes: Floats
     """The covariance of what is new in s at each step, scaled to the size of lagged[0]."""
-    private: Floats
-    """The autocovariance, lags × sensors, of what a sensor shares with no other."""
-    private_lagged: Floats
-    """The same as `lagged`, for that private part."""
+    swings: Floats
+    """The same for the change in s over a tenth of the log."""
+    private: Independent
+    """What each sensor shares with no other."""
+    drift: Independent
+    """How far each sensor wanders over the length of the log, as if it did so alone."""
     latest: Floats
     """s at the last steps, newest first; zero where the log does not tell."""
 
@@ -49,10 +59,11 @@ class Sample:
         shares = self._patterns**2
         self._rest = np.maximum(variances - shares @ self._sizes, 0.0)
         private = 1 / (shares @ (1 / (self._sizes + floor)) + np.maximum(1 - shares.sum(axis=1), 0) / floor)
-        self._private = _autocorrelations(filled, self._mean) * np.minimum(
-            private, np.maximum(variances, 0.1)
-        )
-        self._private_lagged = self._projected(self._private)
+        private = _autocorrelations(filled, self._mean) * np.minimum(private, np.maximum(variances, 0.1))
+        self._private = Independent(private[0], self._projected(private))
+        quarters = [quarter.mean(axis=0) for quarter in np.array_split(rows, min(4, len(rows)))]
+        drift = np.outer(np.exp(-2 / len(rows) * np.arange(MOST_LAGS + 1)), np.var(quarters, axis=0))
+        self._drift = Independent(drift[0], self._projected(drift))
         self._scores, self._used, self._doubt = self._bridged(rows @ self._patterns)
         self._moments: dict[tuple[float, float], Moments] = {}
 
@@ -105,15 +116,17 @@ class Sample:
         keep = np.trace(lagged[1]) / np.trace(lagged[0])
         news = (weighed[1:] - keep * weighed[:-1])[used[1:] & used[:-1]]
         changes = news.T @ news + (1 + keep**2) * self._doubt[0] - 2 * keep * self._doubt[1]
-        changes = changes * np.trace(lagged[0]) / np.trace(changes) if np.trace(changes) > 0 else lagged[0]
+        tenth = 1 + used.sum() // 10
+        strides = weighed[used][tenth:] - weighed[used][:-tenth]
         return Moments(
             mean=self._mean + self._patterns @ centre,
             patterns=self._patterns,
             rest=self._rest,
             lagged=lagged,
-            changes=changes,
+            changes=_sized_like(changes, lagged[0]),
+            swings=_sized_like(strides.T @ strides + 2 * self._doubt[0], lagged[0]),
             private=self._private,
-            private_lagged=self._private_lagged,
+            drift=self._drift,
             latest=np.pad(scores[::-1][:MOST_LAGS], ((0, MOST_LAGS), (0, 0)))[:MOST_LAGS],
         )
 
@@ -125,3 +138,7 @@ def _autocorrelations(filled: Filled, mean: Floats) -> Floats:
     sums += filled.doubt * filled.heard.sum()
     sums[0] += 1e-12
     return np.asarray(sums / sums[0])
+
+
+def _sized_like(covariance: Floats, other: Floats) -> Floats:
+    return np.asarray(covariance * np.trace(other) / np.trace(covariance)) if covariance.any() else other

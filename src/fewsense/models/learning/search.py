@@ -1,4 +1,4 @@
-"""Choose a Recipe, and the width of the intervals, by validation on the end of the log."""
+"""Choose a Recipe by validation on the end of the log."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -10,18 +10,19 @@ import numpy as np
 from fewsense.arrays import Floats
 from fewsense.models.learning.dynamics import Recipe
 from fewsense.models.learning.gaps import MOST_LAGS
-from fewsense.models.learning.validation import Fold, Trial
-from fewsense.models.model import Z95
+from fewsense.models.learning.validation import Fold
 
 Order = tuple[int, ...]
 
 _CHOICES = {
     "alike": (0.0, 0.05, 0.3, 0.8),
     "private": (0.0, 0.1, 0.4, 1.5),
+    "drift": (0.0, 0.07, 0.3),
     "ridge": (0.0, 0.01, 0.1, 0.5),
     "noise": (0.02, 0.3, 1.0),
     "calming": (0.0, 1.0, 2.0),
     "changes": (0.0, 0.1, 0.4),
+    "swings": (0.0, 0.4, 0.9),
     "recency": (0.0, 2.0, 5.0),
 }
 _PASSES = 2
@@ -72,13 +73,3 @@ def _orders_of_size(states: int, rank: int) -> list[Order]:
     widths = dict.fromkeys(min(rank, width) for width in (states, states - states // 4, states - states // 2))
     orders = [(width,) * (states // width) + (states % width,) * bool(states % width) for width in widths]
     return [order for order in orders if len(order) <= MOST_LAGS]
-
-
-def widening(trials: Sequence[Trial]) -> float:
-    """The factor on every deviation that makes 95% intervals hold 95% of the held-out readings.
-
-    It scales Q, R and P0 alike, so it changes no estimate and no choice of sensors.
-    """
-    sizes = np.concatenate([np.abs(trial.errors / trial.deviations).ravel() for trial in trials])
-    sizes = sizes[np.isfinite(sizes)]
-    return max(float(np.quantile(sizes, 0.95)) / Z95, 0.2) if sizes.size else 1.0

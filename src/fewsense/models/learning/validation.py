@@ -1,10 +1,8 @@
 """Judge a model by the job it is for: estimating unheard sensors from a few, on rows it has not seen."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, Mask, row_variances
+from fewsense.arrays import Floats, Indices, Mask
 from fewsense.models.learning.dynamics import Dynamics, Recipe, dynamics
 from fewsense.models.learning.gaps import Filled
 from fewsense.models.learning.moments import LONGEST_HOLE, Sample
@@ -12,19 +10,6 @@ from fewsense.models.learning.moments import LONGEST_HOLE, Sample
 # Scoring costs the same however long and wide the log is.
 _RUN_STEPS, _MOST_RUNS, _MOST_SCORED = 200, 10, 200
 _SETTLING_STEPS = 20
-_MOST_EXACT_STEPS = 1200
-
-
-@dataclass(frozen=True)
-class Trial:
-    """Held-out errors, steps × scored sensors, NaN where there is no reading; and the deviations foretold."""
-
-    heard: int
-    scored: Indices
-    errors: Floats
-    deviations: Floats
-    plain_errors: Floats
-    """The errors of guessing each sensor's mean."""
 
 
 class Fold:
@@ -32,15 +17,15 @@ class Fold:
 
     def __init__(self, z: Floats, whole: Filled, start: int, stop: int, patterns: int) -> None:
         self.sample = Sample(z[:start], patterns)
-        self._z = z[start:stop]
+        self.z = z[start:stop]
         self._known = np.isfinite(z[:start]).sum(axis=0) >= 3
-        self.sets = self._likely_sets(np.isfinite(self._z[whole.heard[start:stop]]).mean(axis=0), patterns)
+        self.sets = self._likely_sets(np.isfinite(self.z[whole.heard[start:stop]]).mean(axis=0), patterns)
 
         rows = _runs(whole.heard[start:stop])
-        self._scored = np.flatnonzero(self._known)[:: 1 + self._known.sum() // (_MOST_SCORED + 1)]
+        self.scored = np.flatnonzero(self._known)[:: 1 + self._known.sum() // (_MOST_SCORED + 1)]
         # Gaps in the heard sensors are filled here, so that one gain serves every step.
         self._readings = [whole.values[start:stop][:, heard][rows] for heard in self.sets]
-        self._truth = np.where((rows >= 0)[:, :, None], self._z[:, self._scored][rows], np.nan)
+        self._truth = np.where((rows >= 0)[:, :, None], self.z[:, self.scored][rows], np.nan)
 
     def _likely_sets(self, presence: Floats, patterns: int) -> list[Indices]:
         """A small and a larger set such as `select` would choose, twice over with different sensors."""
@@ -70,8 +55,8 @@ class Fold:
         scores = []
         for heard, readings in zip(self.sets, self._readings, strict=True):
             states = self._filter_runs(model, heard, readings - model.mean[heard])
-            errors = states @ model.C[self._scored].T + model.mean[self._scored] - self._truth
-            squares = errors[:, :, ~np.isin(self._scored, heard)] ** 2
+            errors = states @ model.C[self.scored].T + model.mean[self.scored] - self._truth
+            squares = errors[:, :, ~np.isin(self.scored, heard)] ** 2
             scores.append(0.5 * np.log((np.nansum(squares) + 1e-12) / max(1, np.isfinite(squares).sum())))
         return np.array(scores)
 
@@ -83,41 +68,17 @@ class Fold:
         states = np.empty((len(readings), *x.shape))
         for step, y in enumerate(readings):
             if step < _SETTLING_STEPS or step % 10 == 0:
-                gain, P = _update(P, C, R)
+                gain, P = kalman_update(P, C, R)
                 P = model.A @ P @ model.A.T + model.Q
             states[step] = x = x + (y - x @ C.T) @ gain
             x = x @ model.A.T
         return states
 
-    def trials(self, recipe: Recipe) -> list[Trial]:
-        """For each set, the exact Kalman filter on the held-out rows as they are, gaps and all."""
-        model = dynamics(self.sample, recipe)
-        return [self._trial(model, heard) for heard in self.sets]
 
-    def _trial(self, model: Dynamics, heard: Indices) -> Trial:
-        pieces = np.array_split(np.arange(len(self._z)), 1 if len(self._z) <= _MOST_EXACT_STEPS else 6)
-        others = np.setdiff1d(self._scored, heard)
-        C, rows, estimates, variances = model.C[others], [], [], []
-        for piece in pieces:
-            x, P = model.x0 * (piece[0] == 0), model.P0
-            for row in piece[: _MOST_EXACT_STEPS // len(pieces)]:
-                present = heard[np.isfinite(self._z[row, heard])]
-                if present.size:
-                    gain, P = _update(P, model.C[present], np.diag(model.R[present]))
-                    x = x + (self._z[row, present] - model.mean[present] - model.C[present] @ x) @ gain
-                rows.append(row)
-                estimates.append(C @ x)
-                variances.append(row_variances(C, P))
-                x, P = model.A @ x, model.A @ P @ model.A.T + model.Q
-        truth = self._z[np.ix_(rows, others)] - model.mean[others]
-        deviations = np.sqrt(np.array(variances) + model.R[others])
-        return Trial(len(heard), others, np.array(estimates) - truth, deviations, truth)
-
-
-def _update(P: Floats, C: Floats, R: Floats) -> tuple[Floats, Floats]:
+def kalman_update(P: Floats, C: Floats, R: Floats) -> tuple[Floats, Floats]:
     """The transposed Kalman gain, and the covariance after the update."""
     link = C @ P
-    gain = np.linalg.solve(link @ C.T + R, link)
+    gain = np.asarray(np.linalg.solve(link @ C.T + R, link), dtype=float)
     after = P - link.T @ gain
     return gain, 0.5 * (after + after.T)
 

@@ -14,7 +14,7 @@ from fewsense.models.logs.times import CALENDAR_PARTS, unit_in_name
 
 _SENSOR_NAME = re.compile(
     r"(sensor|station|device|channel|tag|variable|series|entity|topic|node|site|meter|point|location|signal|"
-    r"metric|parameter|gauge|detector|mote)?[ _-]?(id|name|code|number|no|key)?",
+    r"metric|parameter|gauge|detector|mote)?[ _-]?(id|name|code|number|key)?",
     re.IGNORECASE,
 )
 _VALUE_NAMES = ("value", "val", "v", "reading", "measurement", "state", "wert", "valeur", "valor")
@@ -33,7 +33,9 @@ def find_time_columns(table: Table, numbers: Numbers, options: Options) -> list[
         # Of several, the one that changes most is the time of the reading.
         variety = {j: len(table.columns[j].unique()) for j in dates}
         date = next(j for j in dates if variety[j] >= 0.9 * max(variety.values()))
-        return [date, clocks[0]] if clocks and not written[date].seconds else [date]
+        hours = [j for j in free if j != date and table.names[j].lower() in ("time", "hour", "hr", "uhrzeit")]
+        partners = clocks or hours * (variety[date] < len(table.lines))
+        return [date] if written[date].seconds else [date, *partners[:1]]
     if clocks:
         return [*[j for j in named if j not in clocks and "dat" in table.names[j].lower()][:1], clocks[0]]
 
@@ -41,24 +43,31 @@ def find_time_columns(table: Table, numbers: Numbers, options: Options) -> list[
     if "year" in lowered and ("month" in lowered or "quarter" in lowered):
         return [lowered[part] for part in CALENDAR_PARTS if part in lowered]
     for j in named:
-        if stamps.TIME_NAME.fullmatch(table.names[j]) and table.names[j].lower() != "ts":
+        if stamps.TIME_NAME.fullmatch(table.names[j]) and table.names[j].lower() not in (
+            "ts",
+            "temps",
+            "tempo",
+        ):
             return [j]
     for j in free[:3] + named:
-        name, counts = table.names[j], numbers.plain(j)
-        if counts is None or not _ticks(counts):
-            continue
-        hinted = j in named or re.fullmatch(r"t([ _(\[].*)?", name, re.IGNORECASE) or unit_in_name(name)
-        epoch = (
-            j == 0
-            and 9e8
-            < np.nanmedian(counts) / 1000 ** (np.log10(max(np.nanmedian(counts), 1e9) / 9e8) // 3)
-            < 3e9
-        )
-        if (hinted and (j in named or is_even(counts, 0.8))) or (epoch and is_even(counts, 0.8)):
-            return [j]
-        if j == 0 and table.delimiter and not name and is_even(counts) and not is_counter(counts):
+        counts = numbers.plain(j)
+        if counts is not None and _counts_time(table, j, counts):
             return [j]
     return named[:1] if named and options.time_format else []
+
+
+def _counts_time(table: Table, column: int, counts: Floats) -> bool:
+    name, known = table.names[column], counts[~np.isnan(counts)]
+    if name.lower() == "year" and known.size and 1500 < known.min() < known.max() < 2200:
+        return True
+    if not _ticks(known):
+        return False
+    if stamps.TIME_NAME.search(name):
+        return True
+    hinted = re.fullmatch(r"[tT]([ _(\[]\D*)?", name) or (name.isalpha() and unit_in_name(name))
+    unix = column == 0 and any(9e8 < np.median(known) / 1000**power < 3e9 for power in range(4))
+    bare = column == 0 and bool(table.delimiter) and not name and not is_counter(counts)
+    return bool(((hinted or unix) and is_even(known, 0.8)) or (bare and is_even(known)))
 
 
 def _usual_stamp(table: Table, column: int) -> stamps.Stamp | None:
@@ -75,13 +84,14 @@ def _usual_stamp(table: Table, column: int) -> stamps.Stamp | None:
 
 def _ticks(counts: Floats) -> bool:
     """Whether numbers could be a clock's, unlike a temperature called T or the hour of the day."""
-    known = counts[~np.isnan(counts)]
-    if len(np.unique(known)) < 3:
+    repeats = np.unique(counts, return_counts=True)[1]
+    if len(repeats) < 3:
         return False
-    changes = np.sign(np.diff(known))
+    changes = np.sign(np.diff(counts))
     one_way = abs(changes.sum()) > 0.98 * np.count_nonzero(changes)
-    shuffled = len(np.unique(known)) > max(60, len(known) / 1000) and is_even(known, 0.9)
-    return bool(one_way or shuffled)
+    # A sensor dwells on its usual readings; a clock shows each time about as often as any other.
+    level = np.quantile(repeats, 0.95) <= 1.25 * np.median(repeats)
+    return bool(one_way or (len(repeats) > 60 and level and is_even(counts, 0.9)))
 
 
 def is_even(counts: Floats, share: float = 1.0) -> bool:
@@ -149,10 +159,15 @@ def _long_form_keys(table: Table, others: list[int], seconds: Floats | None, num
         else:
             # Each stamp is unique, so look for sensors that are all heard throughout the log.
             spans = [np.ptp(moments[codes == code]) for code in range(min(len(texts), 20))]
-            together = np.median(spans) > 0.7 * moments.max()
+            together = bool(np.median(spans) > 0.7 * moments.max())
             few_values = numeric - (column is not None) == 1
-            even = np.bincount(codes).max() < 0.7 * rows
-            plain = together and even and (hinted or (column is None and few_values and seconds is not None))
+            even = bool(np.bincount(codes).max() < 0.7 * rows)
+            likely = (
+                (hinted and few_values)
+                if column is not None
+                else hinted or (few_values and seconds is not None)
+            )
+            plain = together and even and likely
         if plain:
             ranked.append((round(told_apart, 1), hinted, column is None, len(texts), -j))
     keys = [-rank[-1] for rank in sorted(ranked, reverse=True)]

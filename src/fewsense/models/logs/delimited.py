@@ -9,7 +9,8 @@ from collections.abc import Iterable, Iterator
 from itertools import islice
 
 from fewsense.errors import InputError, notice
-from fewsense.models.logs.header import Kind, Row, kind_of, tabulate
+from fewsense.models.logs.header import Kind, Row, kind_of
+from fewsense.models.logs.rows import tabulate
 from fewsense.models.logs.table import Options, Table, check_size
 from fewsense.storage import marked_encoding
 
@@ -27,7 +28,7 @@ def read_delimited(raw: bytes, options: Options) -> Table:
     head = [line for line in islice(_lines(raw, encoding), 300) if line.strip()]
     if not head:
         raise InputError("the file is empty. A log needs a row of readings for each time.")
-    if any("\0" in line.strip("\0\r\n") for line in head[:3]):
+    if sum(line.strip("\0\r\n").count("\0") for line in head[:10]) > 2:
         raise InputError("this is not a text file. Save the log as CSV, gzipped CSV, .xlsx or .parquet.")
     if re.match(r'\s*(\{\s*("|$)|\[\s*([{\[]|$)|<[?!a-z])', head[0]):
         raise InputError("this looks like JSON or markup. Save the log as CSV, .xlsx or .parquet.")
@@ -54,6 +55,8 @@ def _encoding(raw: bytes, given: str | None) -> str:
                 decoder.decode(raw[at : at + 2**20], final=at + 2**20 >= len(raw))
         except UnicodeError as error:
             line = raw.count(b"\n", 0, at + getattr(error, "start", 0)) + 1
+            if not marked and _mostly_utf8(raw[: 2**20]):
+                break
             continue
         word = re.search(rb"\w{0,20}[\x80-\xff][\w\x80-\xff]{0,20}", raw[: 2**20]) if not marked else None
         if encoding == "cp1252" and word and b"\0" not in raw[:4096]:
@@ -66,6 +69,13 @@ def _encoding(raw: bytes, given: str | None) -> str:
         f"line {line} is not {marked or 'UTF-8'} text. Give --encoding, such as cp1250 or cp1251, "
         "or save the log as UTF-8 CSV."
     )
+
+
+def _mostly_utf8(raw: bytes) -> bool:
+    """Whether a bad byte is a stray one. Read in a code page, such a file would have every accent garbled."""
+    text = raw.decode(errors="replace")
+    bad = text.count("\ufffd")
+    return len(text) - len(text.encode("ascii", errors="ignore")) - bad > 2 * bad
 
 
 def _lines(raw: bytes, encoding: str) -> Iterator[str]:

@@ -24,7 +24,7 @@ def spacings(seconds: Floats, sensors: Indices) -> Floats:
     """The times between each sensor's successive stamps."""
     order = np.lexsort((seconds, sensors))
     gaps = np.diff(seconds[order])[np.diff(sensors[order]) == 0]
-    return gaps[gaps > 0]
+    return np.asarray(gaps[gaps > 0])
 
 
 def find_period(seconds: Floats, gaps: Floats) -> float:

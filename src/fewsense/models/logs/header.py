@@ -1,25 +1,22 @@
-"""From rows of text to a Table: tell the titles, the header and the units from the readings."""
+"""The top of a log: tell the titles, the header and the units from the readings."""
 
 import re
 from collections import Counter
 from collections.abc import Iterator
 from enum import Enum
-from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
 from fewsense.errors import InputError, notice
 from fewsense.models.checks import count_text
 from fewsense.models.logs.numbers import MISSING_WORDS, looks_like_number
 from fewsense.models.logs.stamps import TIME_NAME, looks_like_time
-from fewsense.models.logs.table import Options, Table, check_size, clean_name
+from fewsense.models.logs.table import Options, clean_name
 
 Row = tuple[int, list[str]]
 """A line's number, and its cells."""
 
-_SAMPLE_ROWS = 400
 _SAMPLE_COLUMNS = 60
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/²³µμ].*|units?|deg ?[cfk]?|[kmh]?(pa|w|wh|v|hz|g|m|bar)|ma|pp[mb]|psi|rpm|lu?x|dba?|"
@@ -35,6 +32,14 @@ class Kind(Enum):
     TEXT = 3
 
 
+class Header(NamedTuple):
+    names: list[str]
+    cells: list[str] | None
+    """The row of names as it is written."""
+    last_line: int
+    usual_width: int
+
+
 def kind_of(cell: str) -> Kind:
     cell = cell.strip()
     if cell.lower() in MISSING_WORDS:
@@ -44,29 +49,25 @@ def kind_of(cell: str) -> Kind:
     return Kind.NUMBER if looks_like_number(cell) else Kind.TEXT
 
 
-def tabulate(rows: Iterator[Row], options: Options, delimiter: str) -> Table:
-    sample = list(islice(rows, _SAMPLE_ROWS + (options.header_line or 0)))
+def read_header(sample: list[Row], options: Options, delimiter: str) -> Header:
     filled = [(line, cells) for line, cells in sample if any(map(str.strip, cells))]
     if not filled:
         raise InputError("there is nothing in it. A log needs a row of readings for each time.")
     header, first = _find_header(filled, options)
-    skipped = [line for line, _ in filled if line < first and (header is None or line != header[0])]
-    if skipped:
-        notice(
-            f"Skipped {count_text(len(skipped), 'line')} of titles or units, the first being line {skipped[0]}. "
-            f"The names are {f'on line {header[0]}' if header else 'not given'}; if not, give --header-line."
-        )
     body = [cells for line, cells in filled if line >= first]
     if not body:
         raise InputError("there are no rows of readings below the header.")
+    skipped = [line for line, _ in filled if line < first and (header is None or line != header[0])]
+    if skipped and options.header_line is None:
+        notice(
+            f"Skipped {count_text(len(skipped), 'line')} of titles or units, from line {skipped[0]}. The "
+            f"names are {f'on line {header[0]}' if header else 'not given'}; if not, give --header-line."
+        )
     # A sheet leaves out the empty cells that end a row.
     width = _commonest(map(len, body)) if delimiter else max(map(len, body))
-    names = _names(header, body, width, delimiter) if header else [""] * width
-    check_size(1, len(names))
-
-    top = max([0, *skipped, header[0] if header else 0])
-    rest = (row for row in chain(sample, rows) if row[0] > top and not (header and row[1] == header[1]))
-    return _gather(rest, names, width, delimiter)
+    if header is None:
+        return Header([""] * width, None, max([0, *skipped]), width)
+    return Header(_names(header, body, width, delimiter), header[1], max([header[0], *skipped]), width)
 
 
 def _commonest(items: Iterator[int]) -> int:
@@ -81,15 +82,14 @@ def _find_header(rows: list[Row], options: Options) -> tuple[Row | None, int]:
             raise InputError(f"--header-line is {options.header_line}, but that line is empty.")
     kinds = [[kind_of(cell) for cell in cells[:_SAMPLE_COLUMNS]] for _, cells in rows]
     later = kinds[len(kinds) // 2 :]
-    usual = []
-    for column in range(_commonest(map(len, later))):
-        seen = Counter(row[column] for row in later if len(row) > column and row[column] != Kind.BLANK)
-        usual.append(seen.most_common(1)[0][0] if seen else Kind.BLANK)
+    usual = _usual_kinds(later)
     clocked = bool(usual) and usual[0] == Kind.NUMBER and all(row[0] != Kind.BLANK for row in later)
 
     def holds_readings(at: int) -> bool:
         pairs = list(zip(kinds[at], usual, strict=False))
         first = rows[at][1][0].strip()
+        if len(rows) == 1 and Kind.TEXT in kinds[0]:
+            return False
         if Kind.TIME in usual and (Kind.TIME, Kind.TIME) not in pairs:
             return False
         if kinds[at][0] == Kind.TEXT and (first.startswith("#") or (clocked and at == 0)):
@@ -111,7 +111,7 @@ def _find_header(rows: list[Row], options: Options) -> tuple[Row | None, int]:
         if named and not holds_readings(at) and not _best_header(rows[:start], usual, options):
             start = next((later for later in range(at, len(rows)) if holds_readings(later)), len(rows))
             break
-    if start == len(rows) and len(rows) > 1:
+    if start == len(rows) and len(rows) > 2:
         raise InputError(
             f"found no rows of numbers; line {rows[-1][0]} starts {' '.join(rows[-1][1])[:50]!r}. "
             "If the cells were split wrongly, give --delimiter."
@@ -125,6 +125,14 @@ def _find_header(rows: list[Row], options: Options) -> tuple[Row | None, int]:
         if header is None and Kind.TIME not in usual and _numbers_are_names(rows[start:], options):
             header, start = rows[start], start + 1
     return header, rows[start][0] if start < len(rows) else rows[-1][0] + 1
+
+
+def _usual_kinds(rows: list[list[Kind]]) -> list[Kind]:
+    usual = []
+    for column in range(_commonest(map(len, rows))):
+        seen = Counter(row[column] for row in rows if len(row) > column and row[column] != Kind.BLANK)
+        usual.append(seen.most_common(1)[0][0] if seen else Kind.BLANK)
+    return usual
 
 
 def _best_header(rows: list[Row], usual: list[Kind], options: Options) -> Row | None:
@@ -159,7 +167,7 @@ def _numbers_are_names(rows: list[Row], options: Options) -> bool:
     line, cells = rows[0]
     columns = [column for column, cell in enumerate(cells) if cell.strip()]
     names = [clean_name(cells[column]) for column in columns]
-    if len(set(names)) < len(names) or set(columns) < set(range(1, len(cells) - 1)):
+    if len(set(names)) < len(names) or not set(columns) >= set(range(1, len(cells) - 1)):
         return False
     if len(set(options.expected).intersection(names)) > len(names) / 2 + (len(names) > 3):
         return True
@@ -168,7 +176,9 @@ def _numbers_are_names(rows: list[Row], options: Options) -> bool:
     strays = sum(_is_stray(name, cells) for name, cells in zip(names, below, strict=False)) / len(below)
     if all(name.isdecimal() for name in names):
         padded = any(name != str(int(name)) for name in names)
-        whole = np.mean([cell.lstrip("-").isdecimal() for column in below for cell in column if cell] or [1])
+        whole = np.mean(
+            [cell.lstrip("-").isdecimal() for column in below for cell in column if cell] or [True]
+        )
         counting = len(names) > 2 and (np.diff(list(map(int, names))) == 1).all()
         chance = whole ** len(names)
         if strays > 0.7 or (padded and whole < 0.9) or chance < 1e-4 or (counting and len(names) > 4):
@@ -220,53 +230,3 @@ def _names(header: Row, body: list[list[str]], width: int, delimiter: str) -> li
             "or give --delimiter or --header-line."
         )
     return names + [""] * (width - len(names))
-
-
-def _gather(rows: Iterator[Row], names: list[str], usual_width: int, delimiter: str) -> Table:
-    width = len(names)
-    pieces, lines, short = [], [], []
-    flat: list[str] = []
-    last = 0
-    for line, cells in rows:
-        if len(cells) != width:
-            if width > 1 and not any(map(str.strip, cells)):
-                continue
-            if any(map(str.strip, cells[width:])) and kind_of(cells[0]) != Kind.TEXT:
-                raise InputError(
-                    f"line {line} has {len(cells)} cells, but the log has {count_text(width, 'column')}. "
-                    "Mend that line; a number with a comma in it needs quotes."
-                )
-            if delimiter and (len(cells) > width or 0 < len(cells) < usual_width):
-                short.append(line)  # there is no telling which of its cells is missing
-                last = line
-                cells = cells[:1] * looks_like_time(cells[0])
-                if not cells:
-                    continue
-            cells = cells[:width] + [""] * (width - len(cells))
-        flat += cells
-        lines.append(line)
-        if len(flat) > 2**18:
-            pieces.append(_columns(flat, width))
-            flat = []
-            check_size(len(lines), width)
-    pieces.append(_columns(flat, width))
-    if len(short) > max(3, len(lines) / 20):
-        raise InputError(
-            f"line {short[0]} and {len(short) - 1:,} more do not have the {usual_width} cells of the other "
-            "lines. Give every row a cell for each column; write NaN for a missing reading."
-        )
-    if short:
-        notice(
-            f"Left out {count_text(len(short), 'line')} with a wrong number of cells, such as line {last}."
-        )
-    columns = [
-        pa.concat_arrays([piece.slice(j * (len(piece) // width), len(piece) // width) for piece in pieces])
-        for j in range(width)
-    ]
-    return Table(names, columns, np.array(lines, dtype=np.intp), delimiter)
-
-
-def _columns(flat: list[str], width: int) -> pa.Array:
-    """Cells in the order of rows, as one compact array in the order of columns."""
-    order = np.arange(len(flat)).reshape(-1, width).T.ravel()
-    return pc.utf8_trim_whitespace(pa.array(flat, pa.string())).take(order)

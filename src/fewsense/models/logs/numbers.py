@@ -12,12 +12,11 @@ from fewsense.errors import InputError, notice
 from fewsense.models.checks import count_text
 from fewsense.models.logs.table import Cells, Options, Table, as_mask, is_text
 
-MISSING_WORDS = frozenset(
+_MISSING = (
     "|na|n/a|n.a.|n.a|nan|-nan|nat|<na>|null|(null)|\\n|none|nil|missing|nodata|no data|nd|n.d.|unknown|"
-    "unavailable|undefined|-|--|---|–|—|?|.|..|...|*|#n/a|#na|#nv|#value!|#div/0!|#num!|#ref!|#null!".split(
-        "|"
-    )
+    "unavailable|undefined|-|--|---|–|—|?|.|..|...|*|#n/a|#na|#nv|#value!|#div/0!|#num!|#ref!|#null!"
 )
+MISSING_WORDS = frozenset(_MISSING.split("|"))
 _SENTINELS = np.array(
     [-99.9, -99.99, -999, -999.9, -999.99, -999.25, -9999, -9999.9, -9999.99, -99999, -999999, -32768]
 )
@@ -29,7 +28,8 @@ _UNIT = (
     r"(?:%|‰|[°º] ?[CFK]?|[$€£]|[kMmhµμ]?(?:Pa|Wh?|V|A|Hz|g|m|bar)(?:/[a-z][²³23]?)?|pp[mb]|psi|rpm|[CFK])"
 )
 _LOOSE_NUMBER = re.compile(
-    rf"[-+−–(]?[$€£]? ?[-−]?(\d+({_GAP}\d{{3}})*([.,]\d+)*[.,]?|[.,]\d+)([eEdD][-+]?\d+)?\s?{_UNIT}?[-)]?|[-+]?inf",
+    rf"[-+−–(]?[$€£]? ?[-−]?(\d+({_GAP}\d{{3}})*([.,]\d+)*[.,]?|[.,]\d+)"
+    rf"([eEdD][-+]?\d+)?\s?{_UNIT}?[-)]?|[-+]?inf",
 )
 _TIDYING = (
     ("[−–]", "-"),
@@ -55,6 +55,7 @@ def _matching(cells: Cells, pattern: str) -> Mask:
 
 def _tidy(cells: Cells) -> Cells:
     if _matching(cells, r"[^-\d.,]|\d-$").any():
+        cells = pc.utf8_normalize(cells, "NFKC")  # full-width digits, and the many kinds of space
         for pattern, replacement in _TIDYING:
             cells = pc.replace_substring_regex(cells, pattern, replacement)
     return cells
@@ -114,8 +115,9 @@ class Numbers:
     def report(self) -> None:
         if self._unread:
             row, column, _ = min(self._unread)
+            total = sum(count for *_, count in self._unread)
             notice(
-                f"Took {count_text(sum(count for *_, count in self._unread), 'cell')} without a usable number "
+                f"Took {count_text(total, 'cell')} without a usable number "
                 f"as gaps, such as {self._table.cell(row, column)} on {self._table.place(row)}, "
                 f"column {self._table.label(column)}."
             )
@@ -193,6 +195,7 @@ class Numbers:
 
     def _doubt(self, row: int, column: int) -> InputError:
         return InputError(
-            f"{self._table.cell(row, column)} on {self._table.place(row)}, column {self._table.label(column)}, "
-            "may have decimals or thousands. Give the decimal mark: --decimal . or --decimal ,"
+            f"{self._table.cell(row, column)} on {self._table.place(row)}, "
+            f"column {self._table.label(column)}, may have decimals or thousands. "
+            "Give the decimal mark: --decimal . or --decimal ,"
         )

@@ -29,7 +29,7 @@ def read_log(source: Any, *, model: Model | None = None, **flags: Any) -> Log:
     """Read a log from a file's path, a DataFrame or an array of steps × sensors.
 
     The keywords are the commands' flags: dt, time_column, sensor_column, value_column, day_first,
-    time_format, timezone, decimal, delimiter, encoding, header_line, missing and sheet.
+    time_format, timezone, decimal, delimiter, encoding, header_line, missing, sheet and skip_empty_rows.
     With `model`, the log is laid on that model's steps, and the names of its sensors help to read it.
     """
     if isinstance(source, Log):
@@ -71,7 +71,7 @@ def _assemble(table: Table, options: Options) -> Log:
         filled[rows] |= ~np.isnan(values)
     if not filled.any():
         raise InputError(
-            "no column holds readings as numbers. If the cells were split wrongly, give --delimiter or --decimal."
+            "no column holds readings as numbers. If cells were split wrongly, give --delimiter or --decimal."
         )
 
     timeline = Timeline(table, times, owners, filled, options)
@@ -92,6 +92,8 @@ def _wide_series(
     table: Table, others: list[int], numbers: Numbers, options: Options, left_out: dict[str, str]
 ) -> Iterator[Series]:
     named, rows = any(table.names[j] for j in others), np.arange(len(table.lines))
+    # A delimiter at the end of every line makes a last column that is no sensor.
+    trailing = others[-1] if others and table.delimiter and not options.expected else None
     position = 0
     for j in others:
         name, values = table.names[j], numbers.readings(j)
@@ -100,7 +102,7 @@ def _wide_series(
             left_out[label] = "text"
         elif j < 2 and name not in options.expected and any(table.names) and columns.is_counter(values):
             left_out[label] = "a row number"
-        elif name or not np.isnan(values).all() or (not named and j != others[-1]):
+        elif name or not np.isnan(values).all() or not (named or j == trailing):
             yield label if named else f"s{position}", rows, values
             position += 1
 
@@ -128,9 +130,7 @@ def _long_series(
             )
         lost = nameless[~np.isnan(values[nameless])]
         if lost.size:
-            notice(
-                f"Left out {count_text(lost.size, 'reading')} of no sensor, such as on {table.place(lost[0])}."
-            )
+            notice(f"Left out {count_text(lost.size, 'reading')} of no sensor, as on {table.place(lost[0])}.")
         suffix = f".{table.names[j] or j + 1}" if len(chosen) > 1 else ""
         for name, rows in zip(names, groups, strict=True):
             yield name + suffix, rows, values[rows]

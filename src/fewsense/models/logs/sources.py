@@ -9,15 +9,18 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import islice
 from typing import IO, Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from fewsense.arrays import Floats
 from fewsense.errors import InputError, Notice, did_you_mean, notice
 from fewsense.models.logs.delimited import read_delimited
-from fewsense.models.logs.header import Row, tabulate
+from fewsense.models.logs.header import Kind, Row, kind_of
+from fewsense.models.logs.rows import tabulate
 from fewsense.models.logs.table import (
     MOST_BYTES,
     SPLIT_IT,
@@ -51,7 +54,7 @@ def read_table(source: Any, options: Options) -> Table:
     if hasattr(source, "__arrow_c_stream__"):
         return _from_arrow(pa.table(source))
     try:
-        values = np.ma.filled(np.ma.asarray(source, dtype=float), np.nan)
+        values: Floats = np.ma.filled(np.ma.asarray(source, dtype=float), np.nan)
     except (TypeError, ValueError):
         values = np.empty(())
     if values.ndim not in (1, 2) or not values.size:
@@ -69,7 +72,7 @@ def _from_file(path: str | os.PathLike[str], options: Options) -> Table:
         raw = b"".join(_pieces(file))
     if raw.startswith(b"\x1f\x8b"):
         try:
-            for _ in _pieces(gzip.open(io.BytesIO(raw))):  # measure it before holding any of it
+            for _ in _pieces(gzip.GzipFile(fileobj=io.BytesIO(raw))):  # measure it before holding any of it
                 pass
             raw = gzip.decompress(raw)
         except (OSError, EOFError, zlib.error) as error:
@@ -181,11 +184,20 @@ def _choose_sheet(book: Any, wanted: str | None) -> Any:
             hint = did_you_mean(wanted, sheets)
             raise InputError(f"there is no sheet {wanted!r}.{hint} The sheets are {listing(list(sheets))}.")
         return sheets[wanted]
-    sizes = {title: (sheet.max_row or 1) * (sheet.max_column or 1) for title, sheet in sheets.items()}
-    largest = max(sizes, key=sizes.__getitem__)
-    if sum(size > 1 for size in sizes.values()) > 1:
-        notice(f"Read the largest sheet, {largest!r}. Give --sheet for another.")
-    return sheets[largest]
+    if len(sheets) == 1:
+        return book.worksheets[0]
+    sizes = {
+        title: sum(
+            kind_of(cell) == Kind.NUMBER
+            for _, cells in islice(_sheet_rows(sheet), 200)
+            for cell in cells[:50]
+        )
+        for title, sheet in sheets.items()
+    }
+    first = next(title for title, size in sizes.items() if 2 * size >= max(sizes.values()))
+    if sum(size > 0 for size in sizes.values()) > 1:
+        notice(f"Read only the sheet {first!r}. Give --sheet for another.")
+    return sheets[first]
 
 
 def _sheet_rows(sheet: Any) -> Iterator[Row]:

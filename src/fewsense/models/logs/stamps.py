@@ -46,12 +46,13 @@ _ZONE_HOURS = {
 _ZONE = r"(?P<zone>\s*(?:z|[a-z]{3,4})?\s*(?:[-+−]\d\d?(?::?\d\d)?)?(?:\s*\[[\w/+-]+\]|\s[a-z]{3,4})?)"
 _HALF = r"\s*(?P<half>[ap])\.?\s?m\b\.?"
 _STAMPS = [
-    re.compile(pattern + _ZONE + r"(?P<year>\s\d{4})?", re.IGNORECASE)
+    re.compile(pattern + _ZONE + r"(?P<later>\s\d{4}|,?\s\d+[-/.]\w+[-/.]\d+)?", re.IGNORECASE)
     for pattern in (
         r"(?:(?P<date>.*?\w\.?)(?P<joint>[t\s,_:@-]+))??(?P<h>\d{1,2}):(?P<m>\d\d)"
         rf"(?::(?P<s>\d\d(?:[.,]\d+)?))?(?:{_HALF})?",
         r"(?P<date>\d+[-/.]\w+[-/.]\d+)(?P<joint>[t\s_]+)(?P<h>\d\d?)(?:[.h-](?P<m>\d\d)(?:[.-](?P<s>\d\d))?)?"
         rf"(?:{_HALF})?",
+        rf"(?P<date>.*?\d)(?P<joint>[\s,]+)(?P<h>\d\d?)(?P<m>)(?P<s>){_HALF}",
         r"(?P<date>\d{8}|\d{4}-\d\d-\d\d)(?P<joint>[t\s_-])(?P<h>\d\d)(?P<m>\d\d)(?P<s>\d\d(?:\.\d+)?)?(?P<half>)",
     )
 ]
@@ -72,14 +73,19 @@ def split_stamp(text: str) -> Stamp | None:
     match = next(filter(None, (pattern.fullmatch(text) for pattern in _STAMPS)), None)
     if match is None:
         return Stamp(text, 0.0, "", "") if text else None
-    date, joint, hours, minutes, seconds, half, zone, year = match.groups("")
+    date, joint, hours, minutes, seconds, half, zone, later = match.groups("")
     hour, minute, second = int(hours), int(minutes or 0), float(seconds.replace(",", ".") or 0)
     if minute > 59 or second >= 61 or hour > (12 if half else 24 if date else 99):
         return None
     if half:
         hour = hour % 12 + 12 * (half in "pP")
     clock = ("%I" if half else "%H") + ":%M" + ":%S" * bool(seconds) + ".%f" * (len(seconds) > 2)
-    return Stamp(date + year, hour * 3600 + minute * 60 + second, zone, joint + clock + " %p" * bool(half))
+    return Stamp(
+        (date + later).strip(", "),
+        hour * 3600 + minute * 60 + second,
+        zone,
+        (joint or " " * bool(later)) + clock + " %p" * bool(half),
+    )
 
 
 @lru_cache(maxsize=256)

@@ -40,6 +40,7 @@ class Options:
     header_line: int | None = None
     missing: Sequence[str | float] | None = None
     sheet: str | None = None
+    skip_empty_rows: bool = False
     expected: Collection[str] = ()
     """Names known to be sensors, which helps to find the header and the form."""
 
@@ -90,7 +91,7 @@ class Table:
 
 
 def clean_name(name: object) -> str:
-    text = unicodedata.normalize("NFC", str(name)).strip("\ufeff\u200b").strip()
+    text = unicodedata.normalize("NFC", str(name)).replace("\u00a0", " ").strip("\ufeff\u200b").strip()
     # Two ways of keeping a spreadsheet's hands off a name: ="007", and '=name as `replay` writes it.
     return re.sub(r"""^="(.*)"$|^'(?=[-=+@])""", r"\1", text)
 

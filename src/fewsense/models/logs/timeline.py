@@ -15,7 +15,7 @@ from fewsense.models.logs.zones import utc_offsets
 
 
 class Timeline:
-    """`owners` is each row's sensor in long form, and zero in wide form. `filled` marks rows with readings."""
+    """`owners` is each row's sensor in long form, and zero in wide form. `filled` rows hold readings."""
 
     def __init__(
         self, table: Table, times: Times | None, owners: Indices, filled: Mask, options: Options
@@ -28,6 +28,14 @@ class Timeline:
             self.dt = float(options.dt or 1.0)
             self._steps = _count_off(owners).astype(float)
             self._kept = owners >= 0
+            empty = np.flatnonzero(~filled)
+            if options.skip_empty_rows and not owners.any():
+                self._kept, self._steps = filled, np.cumsum(filled) - 1.0
+            elif empty.size and table.delimiter and not owners.any():
+                notice(
+                    f"Took {count_text(empty.size, 'empty row')}, such as {table.place(empty[0])}, for steps "
+                    "with no readings. If they only set blocks apart, give --skip-empty-rows."
+                )
             return
 
         self._offsets = np.zeros(len(owners))
@@ -81,7 +89,8 @@ class Timeline:
                 "column or none."
             )
         notice(
-            f"Left out {count_text(unread.size, 'row')} with no readable time, such as {self._stamp(unread[0])}."
+            f"Left out {count_text(unread.size, 'row')} with no readable time, "
+            f"such as {self._stamp(unread[0])}."
         )
 
     def _period(self, seconds: Floats, owners: Indices) -> float:
@@ -95,8 +104,8 @@ class Timeline:
         own = grid.find_period(seconds, gaps)
         if given is not None and own > 1.5 * given:
             notice(
-                f"The log has a row every {grid.duration_text(own)}, but a step is {grid.duration_text(given)}, "
-                "so the steps between are gaps."
+                f"The log has a row every {grid.duration_text(own)}, but a step is "
+                f"{grid.duration_text(given)}, so the steps between are gaps."
             )
         return float(given or own)
 
@@ -135,13 +144,14 @@ class Timeline:
     def _tell_of_crowding(self, passed_over: Indices, averaged: Indices) -> None:
         if averaged.size > 0.3 * self._kept.sum() and self._options.dt is None:
             raise InputError(
-                f"{averaged.size:,} rows repeat a time with other readings, such as {self._stamp(averaged[0])}. "
+                f"{averaged.size:,} rows repeat a time with other readings, "
+                f"such as {self._stamp(averaged[0])}. "
                 "If a column names the sensor, give --sensor-column. If the times are too coarse, give "
                 "--time-column none with --dt. To average such rows, give --dt alone."
             )
         if averaged.size:
             notice(
-                f"Averaged {count_text(averaged.size, 'row')} with another of the same time and other readings, "
+                f"Averaged {count_text(averaged.size, 'row')} with others of the same time, "
                 f"such as {self._stamp(averaged[0])}. If the clocks went back then, give --timezone."
             )
         if passed_over.size:

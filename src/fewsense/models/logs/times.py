@@ -175,11 +175,11 @@ def _guess_unit(name: str, counts: Floats, size: float) -> str:
     step = float(np.median(np.diff(np.unique(counts)))) if np.ptp(counts) else 1.0
     dated = bool(re.search("date|datum|fecha", name.lower()))
     low, high = np.quantile(counts, [0.01, 0.99])
-    if 1500 < low and high < 2200 and (dated or (low > 1700 and abs(step * 12 - 1) < 0.05)):
+    if low > 1500 and high < 2200 and (dated or (low > 1700 and abs(step * 12 - 1) < 0.05)):
         return "year"
     # Days cut into minutes give fractions such as 0.041667, which a count of seconds would not.
     in_days = abs(step * 1e3 - round(step * 1e3)) > 1e-3 and abs(step * DAY - round(step * DAY)) < 0.1
-    if 15_000 < low and high < 80_000 and (dated or in_days):
+    if low > 15_000 and high < 80_000 and (dated or in_days):
         notice(f"Took column {name!r} for a spreadsheet's serial days. If it is not, give --time-format s.")
         return "excel"
     notice(f"Took column {name!r} to count seconds. If not, give --time-format ms, min, h, d, excel or step.")
