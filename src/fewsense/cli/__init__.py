@@ -1,5 +1,6 @@
 """The `fewsense` command. Each command's file imports what it needs only when it runs."""
 
+import io
 import sys
 import warnings
 from typing import Annotated
@@ -10,6 +11,8 @@ from fewsense import __version__
 from fewsense.cli.broker import broker
 from fewsense.cli.console import show_warning, tell
 from fewsense.cli.demo import demo
+from fewsense.cli.fit import fit
+from fewsense.cli.replay import replay
 from fewsense.cli.run import run
 from fewsense.cli.select import select
 from fewsense.cli.shadow import shadow
@@ -17,7 +20,7 @@ from fewsense.cli.simulate import simulate
 from fewsense.errors import FewsenseError, InputError, Notice
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in (demo, select, run, shadow, simulate, broker):
+for _command in (demo, fit, select, replay, run, shadow, simulate, broker):
     app.command()(_command)
 
 
@@ -37,6 +40,8 @@ def _root(
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a name or an ε must not crash an ASCII terminal
+        sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = show_warning
     warnings.simplefilter("default", Notice)
     try:

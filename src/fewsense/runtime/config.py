@@ -20,7 +20,11 @@ def read_toml(path: StrPath, newest_format: int) -> dict[str, Any]:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"is not valid TOML: {error}.") from None
     version = table.pop("format", 1)
-    if version not in range(1, newest_format + 1):
+    if type(version) is not int or version < 1:
+        raise InputError(
+            f"format is {version!r}, but must be a whole number. Write format = {newest_format}."
+        )
+    if version > newest_format:
         raise InputError(
             f"has format {version!r}, but this fewsense reads up to {newest_format}. Upgrade it."
         )

@@ -47,7 +47,7 @@ class Fault(Table):
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if self.kind not in _NEEDS:
-            hint = did_you_mean(self.kind, _NEEDS) or f" Known kinds: {', '.join(_NEEDS)}."
+            hint = did_you_mean(self.kind.lower(), _NEEDS) or f" Known kinds: {', '.join(_NEEDS)}."
             raise ValueError(f"unknown kind {self.kind!r}.{hint}")
         if (key := _NEEDS[self.kind]) and key not in self.model_fields_set:
             raise ValueError(f"a {self.kind} fault needs `{key}`")
@@ -80,4 +80,6 @@ class Scenario(Table):
 
 def load_scenario(path: StrPath) -> Scenario:
     with blaming(path):
-        return Scenario(**read_toml(path, FORMAT))
+        if not (table := read_toml(path, FORMAT)):
+            raise InputError("is empty. Add a [[faults]] table, or leave the scenario out.")
+        return Scenario(**table)
