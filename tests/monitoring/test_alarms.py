@@ -10,7 +10,10 @@ from fewsense.models.logs import read_log
 from fewsense.monitoring.alarms import ADVICE, Kind
 from fewsense.monitoring.suspects import MOST_NAMED
 from fewsense.monitoring.trust import judge
+from fewsense.selection.choose import plan_for
 from fewsense.simulators.plants import heated_plate
+from fewsense.simulators.scenario import Scenario
+from fewsense.simulators.site import Site
 from tests.monitoring.trials import Trial, readings_of
 from tests.support import random_model, real_data
 
@@ -56,6 +59,24 @@ def test_a_healthy_site_on_a_rough_network_raises_nothing(plate, settings):
 def test_awkward_models_raise_nothing(changes):
     plan = fewsense.select(random_model(4, 12, seed=5, **changes), budget=3)
     assert Trial(plan, shadow="always").play(300, ROUGH[:1]).raised == []
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("gate", [0, 10])
+@pytest.mark.parametrize("size", [1e9, 1e80])
+def test_wild_readings_break_no_check(gate, size):
+    plan = plan_for(random_model(3, 5, seed=3, R=1e-14), ["s0", "s1", "s2", "s3"])
+    wild = [{"kind": "spike", "size": size, "start": 30, "probability": 0.5}, ROUGH[0]]
+    trial = Trial(plan, shadow="always", gate=gate).play(100, wild)
+    assert trial.names and "monitor" not in {event.kind for event in trial.run.events}
+
+
+def test_known_inputs_raise_nothing():
+    plan = plan_for(random_model(2, 6, B=np.ones((2, 1)), D=np.ones((6, 1))), ["s0", "s1"])
+    trial = Trial(plan, shadow="always", inputs={"u0": {"topic": "valve"}})
+    scenario = Scenario(inputs=[{"name": "u0", "value": 50, "start": 22}])
+    list(trial.run.play(Site(plan.model, scenario, settings=trial.run.settings), 100))
+    assert trial.monitor.latest.u == [50] and not any(trial.monitor.board.raised.values())
 
 
 def test_slow_sensors_raise_nothing(plate):

@@ -7,6 +7,7 @@ from collections.abc import AsyncIterator
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
+from fewsense.monitoring.history import STEPS_KEPT
 from fewsense.monitoring.runtime import Runtime
 from fewsense.monitoring.trust import judge
 from fewsense.runtime.events import Event
@@ -109,12 +110,12 @@ class Show(Observer):
                 with contextlib.suppress(asyncio.CancelledError):
                     await simulator
 
-    def summary(self) -> dict[str, Any]:
-        """Errors are RMS per state against the simulator's truth; the shadow's is over its audits."""
+    def summary(self, steps: int = STEPS_KEPT) -> dict[str, Any]:
+        """Errors are RMS per state against the simulator's truth, over each filter's last `steps`."""
         if self._summary is not None:
             return self._summary
         monitor, vitals = self.runtime.monitor, self.runtime.vitals()
-        main, shadow = (monitor.history.true_error(which) for which in ("main", "shadow"))
+        main, shadow = (monitor.history.true_error(which, steps) for which in ("main", "shadow"))
         verdict, traffic = judge(monitor), vitals.traffic
         return {
             "seconds": round(self.seconds, 2),

@@ -12,6 +12,7 @@ from rich.text import Text
 
 from fewsense.cli.demo_show import Show
 from fewsense.monitoring.field_map import FieldMap
+from fewsense.monitoring.history import STEPS_SHOWN
 from fewsense.monitoring.trust import judge
 from fewsense.monitoring.web.table import Role, roles_of
 
@@ -46,7 +47,7 @@ def _figures(summary: Mapping[str, Any]) -> dict[str, str]:
 def closing_words(summary: Mapping[str, Any]) -> str:
     figures = "".join(f"  {label:<16}{text}\n" for label, text in _figures(summary).items())
     return (
-        f"\nAfter {summary['steps']:,} steps, with errors as RMS per state against the truth:\n{figures}"
+        f"\nAfter {summary['steps']:,} steps, with RMS errors against the truth, faults included:\n{figures}"
         "To try it on your own log: fewsense fit LOG -o model.npz, then select and run."
     )
 
@@ -72,7 +73,9 @@ class PlainView:
         self._told = len(show.story)
         if show.seconds >= self._next_line:
             self._next_line = show.seconds - show.seconds % _LINE_SECONDS + _LINE_SECONDS
-            figures = "; ".join(f"{label.lower()} {text}" for label, text in _figures(show.summary()).items())
+            figures = "; ".join(
+                f"{label.lower()} {text}" for label, text in _figures(show.summary(STEPS_SHOWN)).items()
+            )
             self._print(
                 f"{show.seconds:4.0f} s  {_VERDICTS[judge(show.runtime.monitor).state][0]}: {figures}"
             )
@@ -125,7 +128,7 @@ class LiveView:
     def _status(self) -> RenderableType:
         verdict = judge(self._show.runtime.monitor)
         figures = Table.grid(padding=(0, 2))
-        for label, text in _figures(self._show.summary()).items():
+        for label, text in _figures(self._show.summary(STEPS_SHOWN)).items():
             figures.add_row(Text(label, "dim"), Text(text))
         notes = "Errors are RMS against the truth. The shadow\nhears every sensor, in short audits."
         key = "● in use  ◆ spare  × silent  ! faulty"

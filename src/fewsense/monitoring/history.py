@@ -13,8 +13,10 @@ from fewsense.monitoring.shadow_check import Finding, Gap
 from fewsense.runtime.events import Step
 
 STEPS_KEPT = 600
+STEPS_SHOWN = 80
+"""The true error on a live display is over this many steps, so that it follows a fault and its repair."""
 # For the covariances, and again for the shadow's readings.
-_BUDGET_BYTES = 4e6
+_BUDGET_BYTES = 2e6
 
 
 @dataclass(slots=True)
@@ -94,9 +96,9 @@ class History:
             if sample.shadow is not None and sample.shadow_std is not None:
                 self._score("shadow", sample.shadow - x, sample.shadow_std)
 
-    def true_error(self, which: str) -> TrueError | None:
+    def true_error(self, which: str, steps: int = STEPS_KEPT) -> TrueError | None:
         """Of the "main" or the "shadow" filter; None unless a simulator publishes the truth."""
-        if not (errors := self._errors[which].copy()):
+        if not (errors := list(self._errors[which])[-steps:]):
             return None
         measured, predicted = (math.sqrt(sum(column) / len(errors)) for column in zip(*errors, strict=True))
         return TrueError(measured, predicted, len(errors))

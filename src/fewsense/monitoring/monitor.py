@@ -138,8 +138,11 @@ class Monitor(Observer):
 
     def _judge_block(self) -> None:
         steps, self._block = self._block, []
-        with np.errstate(all="ignore"):
-            self.main.add(steps, self.shadow.filter.wander, self.shadow.faulty)
+        try:
+            with np.errstate(all="ignore"):
+                self.main.add(steps, self.shadow.filter.wander, self.shadow.faulty)
+        except (ArithmeticError, LookupError, ValueError) as error:  # a check must never stop the estimate
+            self.subject.emit(Event("monitor", f"Could not check {len(steps)} steps: {error!r}."))
         self.review()
 
     def _estimate_alarms(self) -> Iterator[Alarm]:

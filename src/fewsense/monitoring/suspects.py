@@ -155,7 +155,7 @@ class Suspects:
         for _ in range(MOST_NAMED):
             excess = np.minimum(np.abs(slow), np.sign(slow) * fast) / (limit * ease)
             excess *= open_to_blame & showing
-            if excess.max() <= 1:
+            if not excess.max() > 1:
                 break
             ranked = np.argsort(-np.abs(slow) / error * open_to_blame)[:_CANDIDATES].tolist()
             candidates = [slot for slot in {*ranked, int(excess.argmax())} if open_to_blame[slot]]
@@ -165,7 +165,9 @@ class Suspects:
             fits = (tests @ slow) ** 2
             best, age = np.unravel_index(fits.argmax(), fits.shape)
             slot, shape, test = candidates[best], shapes[best, age], tests[best, age]
-            bias, lasting_bias = np.array([fast, slow]) @ test / (shape @ test)
+            if not (response := shape @ test) > 0:  # the filter would absorb all of a bias
+                break
+            bias, lasting_bias = np.array([fast, slow]) @ test / response
             fast, slow = fast - bias * shape, slow - lasting_bias * shape
             open_to_blame[slot] = False
             rivals = np.where(np.arange(len(fits)) == best, 0.0, fits.max(axis=1))

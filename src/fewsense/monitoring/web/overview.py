@@ -7,6 +7,7 @@ import numpy as np
 
 from fewsense import __version__
 from fewsense.monitoring.field_map import FieldMap
+from fewsense.monitoring.history import STEPS_SHOWN
 from fewsense.monitoring.monitor import Monitor
 from fewsense.monitoring.trust import judge
 from fewsense.monitoring.web.table import Role, roles_of
@@ -39,7 +40,7 @@ class Overview:
 
     def now(self) -> dict[str, Any]:
         monitor, vitals, traffic = self._monitor, self._monitor.vitals, self._monitor.vitals.traffic
-        errors = {which: monitor.history.true_error(which) for which in ("main", "shadow")}
+        errors = {which: monitor.history.true_error(which, STEPS_SHOWN) for which in ("main", "shadow")}
         return {
             "run": self._run,
             "verdict": judge(monitor)._asdict(),

@@ -137,7 +137,7 @@ export class Chart {
     const entries = this.layers.map(({ label, colour: name, style, values }) => {
       const key = element("i", `key ${style}`);
       key.style.color = `var(--${name})`;
-      const value = pointed == null ? values.findLast((v) => v != null) : values[pointed];
+      const value = values.at(pointed ?? -1);
       const shown = style !== "band" && (pointed != null || this.options.fromZero || style === "line");
       const text = this.options.fromZero ? number(value) : rounded(value, resolution);
       return element("li", "", key, label, shown && value != null ? element("b", "", text) : "");

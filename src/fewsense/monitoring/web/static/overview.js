@@ -38,6 +38,7 @@ export function showVerdict(state, reason, alarms, site) {
     ),
   );
   fill($("alarms"), entries);
+  write($("alarm-count"), alarms.length > 2 ? plural(alarms.length, "alarm") : "");
 }
 
 export function showSite(site) {
@@ -51,7 +52,7 @@ export function showNow(now, site) {
   showVerdict(now.verdict.state, now.verdict.reason, now.alarms, site);
   write($("used"), count(now.used));
   write($("of"), `of ${count(site.sensors)}`);
-  const notes = [now.lost && `${count(now.lost)} lost`, now.spares && `${plural(now.spares, "spare")} standing in`];
+  const notes = [now.lost && `${count(now.lost)} lost`, now.spares && `${plural(now.spares, "spare")} in use`];
   write($("used-note"), notes.filter(Boolean).join(", ") || `${count(site.sensors - now.used)} estimated from these`);
   showTraffic(now);
   const { median, p99 } = now.stand_alone ? {} : now.latency;
@@ -69,7 +70,7 @@ export function showNow(now, site) {
 function showTraffic({ traffic: { saving, main, shadow, all }, stand_alone }) {
   write($("saving"), saving == null ? "–" : percent(saving));
   let note = stand_alone ? `${plural(shadow, "message")} to this shadow` : "No messages yet";
-  if (saving != null) note = `Main takes ${percent(main / all)}, shadow ${percent(shadow / all)}`;
+  if (saving != null) note = `Main ${percent(main / all)}, shadow ${percent(shadow / all)} of all`;
   write($("saving-note"), note);
   $("saving-note").title = `${count(main)} main and ${count(shadow)} shadow messages, of about ${count(all)}`;
 }
