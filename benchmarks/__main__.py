@@ -5,7 +5,17 @@ import platform
 import subprocess
 import sys
 
-NAMES = ["kalman", "runtime", "soak", "selection", "selection_scale", "logs_scale", "accuracy", "alarms"]
+NAMES = [
+    "kalman",
+    "runtime",
+    "soak",
+    "selection",
+    "selection_scale",
+    "logs_scale",
+    "accuracy",
+    "alarms",
+    "paper",
+]
 
 if __name__ == "__main__":
     print(f"Python {platform.python_version()} on {platform.machine()}, {os.cpu_count()} cores.", flush=True)

@@ -13,7 +13,7 @@ import psutil
 
 from benchmarks.load import RawClient, publish_packet
 from benchmarks.tables import print_table
-from fewsense.selection.choose import plan_for
+from fewsense import plan_for
 from fewsense.simulators.plants import Plant
 from tests.brokers import Mosquitto
 from tests.support import FEWSENSE, random_model

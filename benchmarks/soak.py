@@ -10,7 +10,7 @@ import psutil
 
 from benchmarks.load import RawClient, publish_packet
 from benchmarks.tables import print_table
-from fewsense.selection.choose import plan_for
+from fewsense import plan_for
 from fewsense.simulators.scenario import Scenario
 from fewsense.simulators.site import Site
 from tests.brokers import Mosquitto

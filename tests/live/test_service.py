@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fewsense
-from fewsense.selection.choose import plan_for
+from fewsense import plan_for
 from fewsense.simulators.broker import free_port
 from tests.brokers import Probe, wait_until
 from tests.oracles import filterpy_run, trajectory

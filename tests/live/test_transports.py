@@ -10,7 +10,7 @@ import trustme
 from numpy.testing import assert_allclose
 
 import fewsense
-from fewsense.selection.choose import plan_for
+from fewsense import plan_for
 from tests.brokers import Mosquitto, Probe, wait_until
 from tests.oracles import filterpy_run, trajectory
 from tests.support import program, random_model

@@ -3,13 +3,12 @@ import shutil
 
 import pytest
 
-from fewsense import InputError
+from fewsense import InputError, plan_for
 from fewsense.runtime.config import load_deployment, load_settings
 from fewsense.runtime.events import Event
 from fewsense.runtime.journal import Journal
 from fewsense.runtime.mailbox import Mailbox
 from fewsense.runtime.settings import Limits
-from fewsense.selection.choose import plan_for
 from tests.support import ROOT, cli, random_model
 
 

@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fewsense
+from fewsense import plan_for
 from fewsense.runtime.playback import play
 from fewsense.runtime.settings import Settings
-from fewsense.selection.choose import plan_for
 from fewsense.simulators.dry_run import DryRun
 from fewsense.simulators.plants import heated_plate
 from fewsense.simulators.scenario import Scenario

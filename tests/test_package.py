@@ -1,0 +1,35 @@
+import re
+import subprocess
+import sys
+
+import pytest
+
+import fewsense
+from tests.support import ROOT
+
+
+@pytest.mark.parametrize("name", fewsense.__all__)
+def test_every_public_name_loads(name):
+    assert getattr(fewsense, name).__name__ == name
+
+
+def test_run_imports_nothing_heavy():
+    code = "import sys, fewsense.cli, fewsense.monitoring.runtime; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
+    heavy = "pandas pyarrow matplotlib h5py amqtt filterpy aiohttp jinja2 scipy.stats scipy.optimize"
+    assert not set(heavy.split()) & set(loaded.split())
+
+
+def test_the_commands_load_before_numpy_so_that_they_can_hold_its_threads():
+    code = "import sys, fewsense.cli; sys.exit('numpy' in sys.modules)"
+    assert subprocess.call([sys.executable, "-c", code]) == 0
+
+
+@pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)
+def test_links_in_the_docs_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!https?:)([^)#\s]*)#?([^)\s]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w\- ]", "", h).lower().replace(" ", "-") for h in headings], anchor
