@@ -72,18 +72,28 @@ def changes(model):
 
 
 def changed_plants(plans, seeds=3):
-    delays = {}
+    delays, noticed = {}, Counter()
     for plan in plans.values():
         for change, plant in changes(plan.model).items():
             for seed in range(seeds):
                 onset = ONSET + 67 * seed
                 log = readings_of((plan.model, onset), (plant, 2 * AUDIT_PERIOD + 20), seed=seed)
-                caught = Trial(plan).play(log=log).first("model_mismatch")
+                trial = Trial(plan).play(log=log)
+                caught = trial.first("model_mismatch")
+                noticed[change] += any(0 <= step - onset <= 2 * AUDIT_PERIOD for step, _ in trial.raised)
                 delays.setdefault(change, []).append(np.inf if caught is None else caught - onset)
     rows = [
-        [change, len(found), *_delay_columns(found, 2 * AUDIT_PERIOD)] for change, found in delays.items()
+        [change, len(found), noticed[change], *_delay_columns(found, 2 * AUDIT_PERIOD)]
+        for change, found in delays.items()
     ]
-    header = ["Change", "Trials", "Caught in two audits", "Median steps", "Most steps"]
+    header = [
+        "Change",
+        "Trials",
+        "Any alarm in two audits",
+        "Mismatch in two audits",
+        "Median steps",
+        "Most steps",
+    ]
     print_table("A changed plant, over the four systems, with an audit every 200 steps", header, rows)
 
 
@@ -136,9 +146,10 @@ def planted_faults(plan, readings, steps=200):
     stuck, shuffled = readings[: onset + steps].copy(), readings[: onset + steps].copy()
     stuck[onset:, sensor] = 0 * stuck[onset:, sensor] + np.nanmax(readings[:, sensor])
     shuffled[onset:] = shuffled[onset:, np.random.default_rng(0).permutation(plan.model.m)]
-    for log, name in ((stuck, f"sensor_faulty:{plan.model.sensors[sensor]}"), (shuffled, "model_mismatch")):
+    named, doubted = {f"sensor_faulty:{plan.model.sensors[sensor]}"}, {"model_mismatch", "estimate_diverging"}
+    for log, wanted in ((stuck, named), (shuffled, doubted)):
         alarms = Trial(plan, shadow="always").play(log=log).alarms[onset:]
-        yield next((k for k, active in enumerate(alarms) if name in active), "missed")
+        yield next((k for k, active in enumerate(alarms) if wanted & active), "missed")
 
 
 def cost(steps=2000):

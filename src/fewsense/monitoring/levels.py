@@ -14,6 +14,7 @@ from fewsense.monitoring.bounds import mean_square_quantile
 _TOLERANCE = 1.3**2
 _WIDEST_LIMIT = 5.0**2
 _WANDERS_ALLOWED = 3.0
+_CHANCE_WANDER = 0.15**2
 # The weight that the past keeps per block: memories of about 15 and 200 steps.
 _KEPT = (0.5, 0.95)
 # An alarm that returns within this many blocks takes twice as long to clear, up to three times over.
@@ -46,7 +47,8 @@ class Wander:
             excess = 2 * (fall - self._scatter)
             self._variance += (excess - self._variance) / min(self._blocks + 8, _LONGEST_LEARNING)
             earned = min(max(3 * self._share_fitting - 0.9, 0.0), 1.0)
-            self.deviation = earned * math.sqrt(max(self._variance, 0.0))
+            by_chance = _CHANCE_WANDER + 3 * self._scatter / math.sqrt(min(self._blocks, _LONGEST_LEARNING))
+            self.deviation = earned * math.sqrt(max(self._variance - by_chance, 0.0))
         self._centre += (mean - self._centre) * (rate if self._blocks > 2 else 1.0)
 
 

@@ -143,7 +143,11 @@ class Monitor(Observer):
                 self.main.add(steps, self.shadow.filter.wander, self.shadow.faulty)
         except (ArithmeticError, LookupError, ValueError) as error:  # a check must never stop the estimate
             self.subject.emit(Event("monitor", f"Could not check {len(steps)} steps: {error!r}."))
-        self.review()
+        # A quiet board stays quiet unless a check has spoken; the timer keeps the vitals fresh.
+        main = self.main
+        spoken = main.innovations.raised or main.residuals.raised or self.faulty or self.pace.evidence
+        if spoken or self.board.active or not self.vitals.online:
+            self.review()
 
     def _estimate_alarms(self) -> Iterator[Alarm]:
         main, shadow = self.main, self.shadow

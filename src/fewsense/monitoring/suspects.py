@@ -5,6 +5,7 @@ its peers, and when a bias on it explains all residuals better than a bias on an
 """
 
 import math
+from collections import Counter
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -67,7 +68,8 @@ class Suspects:
         """Two sensors between which the readings cannot decide, though a bias on one is plain."""
         self._blocks = 0
         self._signatures: Signatures | None = None
-        self._innocent: set[int] = set()
+        self._sound_blocks: Counter[int] = Counter()
+        self._clearances: Counter[int] = Counter()
         self._accused: set[int] = set()
         if earlier is not None:
             kept, here, there = np.intersect1d(rows.sensors, earlier._rows.sensors, return_indices=True)
@@ -212,18 +214,20 @@ class Suspects:
         return signatures if np.isfinite(signatures).all() else None
 
     def _settle(self, found: dict[int, Fault], unheard: list[int]) -> None:
-        """Naming and clearing each take two blocks in a row, of those in which the sensor is heard."""
-        accused = (found.keys() - unheard) | self._accused.intersection(unheard)
+        """Naming takes two blocks in a row with the sensor heard. So does clearing, or more on a relapse."""
         found = {sensor: found[sensor] for sensor in found.keys() - unheard}
-        innocent = self.named.keys() - found.keys() - set(unheard)
-        cleared = innocent & self._innocent
+        for sensor in self.named.keys() - unheard:
+            self._sound_blocks[sensor] = 0 if sensor in found else self._sound_blocks[sensor] + 1
+        cleared = [s for s in self.named if self._sound_blocks[s] >= 2 ** min(1 + self._clearances[s], 3)]
         named = {sensor: fault for sensor, fault in self.named.items() if sensor not in cleared}
-        named |= {s: fault for s, fault in found.items() if s in named or s in self._accused}
-        self.named, self._accused = named, accused
-        self._innocent = self._innocent.intersection(unheard) | (innocent - cleared)
+        self.named = named | {s: fault for s, fault in found.items() if s in named or s in self._accused}
+        self._accused = found.keys() | self._accused.intersection(unheard)
+        for sensor in cleared:
+            self._clearances[sensor] += 1
+            del self._sound_blocks[sensor]
         if cleared:
             # The memories still hold the fault, and all that it spread to the others.
-            others = ~np.isin(self._rows.sensors, list(named))
+            others = ~np.isin(self._rows.sensors, list(self.named))
             self._sum[:, others] = 0
             self._squares[:, others] = np.minimum(self._squares, self._weight)[:, others]
 
