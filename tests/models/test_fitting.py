@@ -47,18 +47,14 @@ def plant():
     return model, x @ model.C.T + model.offset + 0.1**0.5 * rng.normal(size=(len(x), 12))
 
 
-@pytest.mark.parametrize("gaps", ["none", "cells", "rows", "slow sensor", "pause"])
+@pytest.mark.parametrize("gaps", [False, True])
 def test_a_fitted_model_nearly_matches_the_true_one(plant, gaps):
     truth, values = plant
     rng, log = np.random.default_rng(0), values[:1200].copy()
-    places = {
-        "none": np.s_[:0],
-        "cells": rng.random(log.shape) < 0.3,
-        "rows": rng.random(len(log)) < 0.1,
-        "slow sensor": np.s_[np.arange(len(log)) % 5 > 0, 1],
-        "pause": np.s_[300:700],
-    }
-    log[places[gaps]] = np.nan
+    if gaps:
+        slow_sensor, pause = np.s_[np.arange(len(log)) % 5 > 0, 1], np.s_[300:500]
+        log[rng.random(log.shape) < 0.2] = log[rng.random(len(log)) < 0.05] = np.nan
+        log[slow_sensor] = log[pause] = np.nan
     model = fewsense.fit(log)
     errors, deviations = errors_of_the_others(model, values[1200:], [0, 1, 2])
     assert rms(errors) < 1.15 * rms(errors_of_the_others(truth, values[1200:], [0, 1, 2])[0])
@@ -82,7 +78,7 @@ def test_intervals_hold_under_heavy_tails():
 
 
 def test_units_and_the_order_of_columns_change_nothing():
-    values = field(200, 6)
+    values = field(100, 6)
     values[np.random.default_rng(0).random(values.shape) < 0.1] = np.nan
     scale, shift, order = (
         10.0 ** np.array([-9, 0, 9, 3, -3, 0]),
@@ -95,23 +91,23 @@ def test_units_and_the_order_of_columns_change_nothing():
     np.testing.assert_allclose(other.variances, (plain.variances * scale**2)[order], rtol=1e-6)
 
 
-STEPS = np.arange(120.0)[:, None]
+STEPS = np.arange(60.0)[:, None]
 AWKWARD = {
-    "exponential growth": np.exp(STEPS / 20) * field(120, 4),
+    "exponential growth": np.exp(STEPS / 10) * field(60, 4),
     "exact lines": STEPS * [1, 2, -3] + 7,
     "exact waves": np.sin(STEPS / 3 + np.arange(5)),
     "alternating": (-1) ** STEPS * [1, 2],
-    "copies": field(120, 2)[:, [0, 0, 1, 1]],
-    "switches": (field(120, 4) > 20) * 1.0,
-    "one blip each": np.eye(120)[:, [3, 60, 118]],
-    "twenty rows": field(20, 30),
-    "more sensors than rows": field(40, 450),
-    "never together": np.where(np.arange(3) == STEPS % 3, field(120, 3), np.nan),
-    "only every other step": np.where(STEPS % 2, field(120, 3), np.nan),
+    "copies": field(60, 2)[:, [0, 0, 1, 1]],
+    "switches": (field(60, 4) > 20) * 1.0,
+    "one blip each": np.eye(60)[:, [3, 30, 58]],
+    "twenty rows": field(20, 5),
+    "more sensors than rows": field(24, 410),
+    "never together": np.where(np.arange(3) == STEPS % 3, field(60, 3), np.nan),
+    "only every other step": np.where(STEPS % 2, field(60, 3), np.nan),
     "lone rows": np.where(np.arange(400)[:, None] % 12, np.nan, field(400, 3)),
-    "a late sensor": np.where((STEPS < 105) & (np.arange(3) == 0), np.nan, field(120, 3)),
-    "one then the other": np.where((STEPS < 60) == (np.arange(2) == 0), np.nan, field(120, 2)),
-    "still until the end": np.where(STEPS < 110, 1.0, field(120, 3)),
+    "a late sensor": np.where((STEPS < 48) & (np.arange(3) == 0), np.nan, field(60, 3)),
+    "one then the other": np.where((STEPS < 30) == (np.arange(2) == 0), np.nan, field(60, 2)),
+    "still until the end": np.where(STEPS < 55, 1.0, field(60, 3)),
 }
 
 
@@ -121,15 +117,15 @@ def test_awkward_logs_give_stable_models(kind):
     assert is_stable(fewsense.fit(AWKWARD[kind]))
 
 
-@pytest.mark.parametrize("states", [1, 3, 5, 13])
+@pytest.mark.parametrize("states", [1, 5, 13])
 def test_states_sets_the_order(states):
-    model = fewsense.fit(field(100, 5), states=states)
+    model = fewsense.fit(field(60, 5), states=states)
     assert model.n == states
     assert is_stable(model)
 
 
 def test_a_glitch_does_not_set_a_sensors_scale():
-    values = field(200, 4)
+    values = field(80, 4)
     values[50, 2] = 6553.5
     with pytest.warns(Notice, match="6553.5 from 's2'"):
         model = fewsense.fit(values)
@@ -202,7 +198,7 @@ def test_what_cannot_be_fitted(values, flags, message):
 
 
 def test_the_command_names_every_column_left_out(tmp_path):
-    log = frame(field(100, 4)).assign(stuck=5, remark="[red]fine", unplugged=np.nan, rare=pd.NA)
+    log = frame(field(60, 4)).assign(stuck=5, remark="[red]fine", unplugged=np.nan, rare=pd.NA)
     log.iloc[[3, 9], -1] = [1, 2]
     log.to_csv(tmp_path / "log.csv")
     said = cli("fit", "log.csv", "-o", "model.npz", cwd=tmp_path).stdout

@@ -172,6 +172,12 @@ def test_what_is_set_aside_is_said(read):
     assert read(FORMS["a column of text"]).left_out == {"status": "text"}
 
 
+def test_long_form_with_jitter_and_numbers_for_names(read):
+    jitter = pd.to_timedelta(np.random.default_rng(0).integers(-200, 200, len(LONG)), "s")
+    table = pd.DataFrame({"time": LONG.time + jitter, "box": LONG.sensor.map(NAMES.index), "t1": LONG.value})
+    assert_clean(read(table.to_csv(index=False)), ["0", "1", "2", "3"])
+
+
 def test_several_quantities_for_each_sensor(read):
     table = LONG.rename(columns={"value": "t"}).assign(rh=lambda rows: rows.t * 2)
     log = read(table.to_csv(index=False), value_column="t,rh")

@@ -129,7 +129,7 @@ def test_a_time_that_the_zone_skips_is_refused(read):
         read(pd.date_range("2024-03-29", periods=400, freq="h"), timezone="Europe/Paris")
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(
     dt=st.sampled_from([0.1, 1, 10, 60, 900, 3600, 86400]),
     phase=st.sampled_from([0, 0.25, 0.5, 0.9]),

@@ -59,7 +59,7 @@ def folder(tmp_path):
 def test_estimates_scores_and_report(folder):
     flags = "--std", "--states", "--json", "--report", "report.html"
     summary = json.loads(cli("replay", "plan.json", "log.csv", "-o", "out.csv", *flags, cwd=folder).stdout)
-    out = pd.read_csv(folder / "out.csv", index_col=0, float_precision="round_trip")
+    out = pd.read_csv(folder / "out.csv", index_col=0)
     assert out.index.tolist() == LOG.index.astype(str).tolist()
     assert out.columns[:6].tolist() == ["007", "'=1+1", 'a,"b"', "<script>$x^$", "café", "007.std"]
     np.testing.assert_allclose(out.iloc[:, :10], np.hstack(by_filterpy(CHOSEN)), atol=1e-8)

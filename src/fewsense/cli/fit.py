@@ -2,16 +2,17 @@
 
 import dataclasses
 import shlex
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fewsense.cli.console import JsonFlag, check_outputs, print_json, progress
+from fewsense.cli.console import JsonFlag, check_outputs, print_json, progress, tell
 from fewsense.cli.log_options import LogFlags, with_log_options
 
 if TYPE_CHECKING:
-    from fewsense.models.fitting import Fit
+    from fewsense.models.fitting import Fit, Progress
 
 
 @with_log_options
@@ -40,12 +41,25 @@ def fit(
     check_outputs(output, inputs=(log,))
     model_suffix(output)
     with progress() as advance:
-        result = fit_in_detail(log, states=states, dt=dt, progress=advance, **log_flags)
+        report = advance if sys.stderr.isatty() else _stages_as_lines()
+        result = fit_in_detail(log, states=states, dt=dt, progress=report, **log_flags)
         result.model.save(output)
     if as_json:
         print_json(_summary(result) | {"model": str(output)})
     else:
         _print_summary(result, output, timed=dt is not None or result.log.start is not None)
+
+
+def _stages_as_lines() -> "Progress":
+    """Progress for where no bar can be drawn, such as a job's log."""
+    told: set[str] = set()
+
+    def report(stage: str, fraction: float | None) -> None:
+        if fraction is not None and stage not in told:
+            told.add(stage)
+            tell(f"{stage}... {fraction:.0%}")
+
+    return report
 
 
 def _summary(result: "Fit") -> dict[str, Any]:
@@ -86,7 +100,7 @@ def _print_summary(result: "Fit", output: Path, timed: bool) -> None:
             print(f"  {held.heard:>13}  {held.rmse:>18.4g}  {held.mean_rmse:>17.4g}  {held.relative:>8.2f}")
         if result.held_out[-1].relative > 0.9:
             print("These sensors say little about each other, so a few cannot stand in for the rest.")
-    budget = result.held_out[-1].heard if result.held_out else 1
+    budget = result.held_out[:2][-1].heard if result.held_out else 1
     print(
         f"\nWrote {output}. Next: fewsense select {shlex.quote(str(output))} --budget {budget} -o plan.json"
     )

@@ -90,7 +90,7 @@ def _print_summary(run: "Replay") -> None:
     if run.coasted:
         print(f"{count_text(run.coasted, 'step')} had no reading, and hold a prediction.")
     if run.rejected:
-        print(f"The outlier gate rejected {count_text(run.rejected, 'reading')}.")
+        print(f"The outlier gate rejected {count_text(run.rejected, 'reading')}. Compare with --gate 0.")
     if not run.unchosen.size:
         print("The log holds no unchosen sensor, so the estimates were not checked.")
         return

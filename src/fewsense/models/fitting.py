@@ -122,7 +122,7 @@ def _fit(log: Log, states: int | None, progress: Progress) -> Fit:
         sensors=sensors,
         fitted=True,
     )
-    held_out = [_held_out(trial, scale) for trial in latest[: len(latest) // 2]]
+    held_out = [_held_out(trial, scale) for trial in latest[: len(folds[0].sizes)]]
     return Fit(model, log, left_out, tuple(filter(None, held_out)), recipe, factor)
 
 

@@ -31,6 +31,8 @@ class Recipe:
     """Keeps patterns with less variance than this from driving others."""
     noise: float = 0.3
     """Sensor noise, as a share of what is new and private in a sensor at each step."""
+    reserve: float = 0.0
+    """Extra variance for patterns that stand clear of the noise. Being slow, they are poorly sampled."""
     calming: float = 1.0
     """How far unusual spells are weighed down, so that a few storms do not shape the whole model."""
     recency: float = 0.0
@@ -90,6 +92,7 @@ def dynamics(sample: Sample, recipe: Recipe) -> Dynamics:
     latest = moments.latest @ to_state
     x0 = A @ np.concatenate([latest[lag, :count] for lag, count in enumerate(order)])
     R = rest + recipe.noise * _private_news(C[:, :rank], news, rest) + 1e-12
+    C[:, :rank] *= np.sqrt(1 + recipe.reserve * sizes / (sizes + 10 * np.median(sizes) + 1e-10))[:rank]
     return Dynamics(A, C, Q, R, moments.mean, x0, symmetric(spread))
 
 

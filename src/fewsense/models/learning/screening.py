@@ -3,6 +3,7 @@
 import numpy as np
 
 from fewsense.arrays import Floats, Mask
+from fewsense.models.checks import count_text
 from fewsense.models.learning.moments import LONGEST_HOLE
 
 _FEWEST_READINGS = 8
@@ -22,7 +23,7 @@ def unusable_columns(values: Floats) -> dict[int, str]:
             reasons[column] = "empty"
         elif sparse[column]:
             reasons[column] = (
-                f"nearly empty, with readings in only {counts[column]:,} of {len(values):,} steps"
+                f"nearly empty, with {count_text(counts[column], 'reading')} where others have {usual:,.0f}"
             )
         else:
             reasons[column] = f"constant, always {high[column]:g}"

@@ -15,11 +15,12 @@ from fewsense.models.learning.validation import Fold
 Order = tuple[int, ...]
 
 _CHOICES = {
+    "drift": (0.0, 0.07, 0.3),
     "alike": (0.0, 0.05, 0.3, 0.8),
     "private": (0.0, 0.1, 0.4, 1.5),
-    "drift": (0.0, 0.07, 0.3),
     "ridge": (0.0, 0.01, 0.1, 0.5),
     "noise": (0.02, 0.3, 1.0),
+    "reserve": (0.0, 0.4, 1.0, 3.0),
     "calming": (0.0, 1.0, 2.0),
     "changes": (0.0, 0.1, 0.4),
     "swings": (0.0, 0.4, 0.9),
@@ -37,7 +38,7 @@ def best_recipe(
 
     @cache
     def scores(recipe: Recipe) -> Floats:
-        return np.array([fold.score(recipe).mean() for fold in folds])
+        return np.array([fold.score(recipe) for fold in folds])
 
     def gain(old: Recipe, new: Recipe) -> float:
         gains = scores(old) - scores(new)

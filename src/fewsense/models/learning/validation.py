@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, Mask
+from fewsense.arrays import Floats, Indices, Mask, row_variances
 from fewsense.models.learning.dynamics import Dynamics, Recipe, dynamics
 from fewsense.models.learning.gaps import Filled
 from fewsense.models.learning.moments import LONGEST_HOLE, Sample
@@ -19,22 +19,22 @@ class Fold:
         self.sample = Sample(z[:start], patterns)
         self.z = z[start:stop]
         self._known = np.isfinite(z[:start]).sum(axis=0) >= 3
+        shares = ((10, 3), (4, 9), (2, 24))
+        self.sizes = sorted({int(np.clip(round(z.shape[1] / part), 1, most)) for part, most in shares})
         self.sets = self._likely_sets(np.isfinite(self.z[whole.heard[start:stop]]).mean(axis=0), patterns)
 
         rows = _runs(whole.heard[start:stop])
         self.scored = np.flatnonzero(self._known)[:: 1 + self._known.sum() // (_MOST_SCORED + 1)]
         # Gaps in the heard sensors are filled here, so that one gain serves every step.
         self._readings = [whole.values[start:stop][:, heard][rows] for heard in self.sets]
-        self._truth = np.where((rows >= 0)[:, :, None], self.z[:, self.scored][rows], np.nan)
+        self._truth = np.where(rows.reshape(-1, 1) >= 0, self.z[:, self.scored][rows.ravel()], np.nan)
 
     def _likely_sets(self, presence: Floats, patterns: int) -> list[Indices]:
-        """A small and a larger set such as `select` would choose, twice over with different sensors."""
+        """Sets of each size such as `select` would choose, and then small ones again of other sensors."""
         plain = dynamics(self.sample, Recipe((patterns,), private=0.3))
-        m = len(presence)
-        sizes = sorted({int(np.clip(round(m / 10), 1, 5)), int(np.clip(round(m / 4), 1, 12))})
         merit = np.where(self._known, presence**2 + 1e-6, 1e-12)
         sets = []
-        for _ in range(2):
+        for sizes in (self.sizes, self.sizes[:2]):
             P, heard = plain.P0.copy(), np.zeros(0, dtype=np.intp)
             weight = plain.C.T @ plain.C
             while len(heard) < sizes[-1]:
@@ -46,21 +46,29 @@ class Fold:
                 P -= np.outer(links[best], links[best]) / spreads[best]
                 heard = np.append(heard, best)
             sets += [heard[:size] for size in sizes]
-            merit[heard] *= 1e-3
+            merit[heard[: self.sizes[:2][-1]]] *= 1e-3
         return sets
 
-    def score(self, recipe: Recipe) -> Floats:
-        """For each set, the logarithm of the RMS error of the other sensors."""
-        model = dynamics(self.sample, recipe)
-        scores = []
-        for heard, readings in zip(self.sets, self._readings, strict=True):
-            states = self._filter_runs(model, heard, readings - model.mean[heard])
-            errors = states @ model.C[self.scored].T + model.mean[self.scored] - self._truth
-            squares = errors[:, :, ~np.isin(self.scored, heard)] ** 2
-            scores.append(0.5 * np.log((np.nansum(squares) + 1e-12) / max(1, np.isfinite(squares).sum())))
-        return np.array(scores)
+    def score(self, recipe: Recipe) -> float:
+        """The mean logarithm of the unheard sensors' RMS error, plus a charge for misjudging it. Low is good.
 
-    def _filter_runs(self, model: Dynamics, heard: Indices, readings: Floats) -> Floats:
+        The intervals are scaled afterwards by one factor, so what is charged is only misjudgement that
+        differs from set to set. The sum is then the errors' negative log-likelihood at the best factor.
+        """
+        model = dynamics(self.sample, recipe)
+        found, foretold = np.ones((2, len(self.sets)))
+        for at, (heard, readings) in enumerate(zip(self.sets, self._readings, strict=True)):
+            states, P = self._filter_runs(model, heard, readings - model.mean[heard])
+            unheard = ~np.isin(self.scored, heard)
+            C, others = model.C[self.scored[unheard]], self.scored[unheard]
+            errors = states.reshape(-1, len(P)) @ C.T + model.mean[others] - self._truth[:, unheard]
+            counts = np.isfinite(errors).sum(axis=0)
+            if counts.any():
+                found[at] = np.nansum(errors**2) / counts.sum() + 1e-20
+                foretold[at] = (row_variances(C, P) + model.R[others]) @ counts / counts.sum()
+        return float(np.log(foretold).mean() + np.log((found / foretold).mean())) / 2
+
+    def _filter_runs(self, model: Dynamics, heard: Indices, readings: Floats) -> tuple[Floats, Floats]:
         """Filter all runs side by side, steps × runs × sensors, with a gain that soon stops changing."""
         C, R, P = model.C[heard], np.diag(model.R[heard]), model.P0
         x = np.zeros((readings.shape[1], len(P)))
@@ -68,11 +76,11 @@ class Fold:
         states = np.empty((len(readings), *x.shape))
         for step, y in enumerate(readings):
             if step < _SETTLING_STEPS or step % 10 == 0:
-                gain, P = kalman_update(P, C, R)
-                P = model.A @ P @ model.A.T + model.Q
+                gain, after = kalman_update(P, C, R)
+                P = model.A @ after @ model.A.T + model.Q
             states[step] = x = x + (y - x @ C.T) @ gain
             x = x @ model.A.T
-        return states
+        return states, after
 
 
 def kalman_update(P: Floats, C: Floats, R: Floats) -> tuple[Floats, Floats]:

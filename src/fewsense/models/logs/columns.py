@@ -8,6 +8,7 @@ import pyarrow as pa
 from fewsense.arrays import Floats, Indices
 from fewsense.errors import InputError
 from fewsense.models.logs import stamps
+from fewsense.models.logs.grid import spacings
 from fewsense.models.logs.numbers import MISSING_WORDS, Numbers
 from fewsense.models.logs.table import Options, Table, clean_name, distinct, is_text, listing
 from fewsense.models.logs.times import CALENDAR_PARTS, unit_in_name
@@ -155,25 +156,31 @@ def _long_form_keys(table: Table, others: list[int], seconds: Floats | None, num
             plain = hinted and column is None and numeric == 1
         elif alone < 0.6 and told_apart > 1.5 * alone:
             # Doubled rows of a wide log are not told apart by any column, and a reading's values are uneven.
-            plain = hinted or column is None or np.median(np.bincount(codes)) > 0.5 * alone * rows
+            plain = hinted or column is None or bool(np.median(np.bincount(codes)) > 0.5 * alone * rows)
         else:
-            # Each stamp is unique, so look for sensors that are all heard throughout the log.
+            # Stamps are all different, so look for sensors that take turns throughout the log.
             spans = [np.ptp(moments[codes == code]) for code in range(min(len(texts), 20))]
-            together = bool(np.median(spans) > 0.7 * moments.max())
-            few_values = numeric - (column is not None) == 1
-            even = bool(np.bincount(codes).max() < 0.7 * rows)
-            likely = (
-                (hinted and few_values)
-                if column is not None
-                else hinted or (few_values and seconds is not None)
-            )
-            plain = together and even and likely
+            together = bool(np.median(spans) > 0.7 * moments.max() and np.bincount(codes).max() < 0.7 * rows)
+            one_value = numeric - (column is not None) == 1
+            if column is None:
+                plain = together and (hinted or (one_value and seconds is not None))
+            else:
+                plain = together and one_value and (hinted or _keep_a_beat(seconds, codes))
         if plain:
             ranked.append((round(told_apart, 1), hinted, column is None, len(texts), -j))
     keys = [-rank[-1] for rank in sorted(ranked, reverse=True)]
     if len(keys) > 1 and max(ranked)[0] < 0.6:  # a station and a quantity, say
         return sorted(keys[:2])
     return keys[:1]
+
+
+def _keep_a_beat(seconds: Floats | None, codes: Indices) -> bool:
+    """Whether each code comes round regularly, as a sensor's number does and a reading does not."""
+    if seconds is None or not (gaps := spacings(seconds, codes)).size:
+        return False
+    overall = np.nanmax(seconds) - np.nanmin(seconds)
+    beat = np.median(gaps)
+    return bool(beat > 1.5 * overall / len(seconds) and np.mean(np.abs(gaps / beat - 1) < 0.3) > 0.7)
 
 
 def find_value_columns(

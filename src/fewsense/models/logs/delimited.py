@@ -32,6 +32,7 @@ def read_delimited(raw: bytes, options: Options) -> Table:
         raise InputError("this is not a text file. Save the log as CSV, gzipped CSV, .xlsx or .parquet.")
     if re.match(r'\s*(\{\s*("|$)|\[\s*([{\[]|$)|<[?!a-z])', head[0]):
         raise InputError("this looks like JSON or markup. Save the log as CSV, .xlsx or .parquet.")
+    check_size(1, 1 + max(head[-1].count(mark) for mark in ",;\t|"))
 
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0])
     delimiter = options.delimiter or (declared[1] if declared else _sniff(head[-40:]))
