@@ -68,7 +68,7 @@ def test_wild_readings_break_no_check(gate, size):
     plan = plan_for(random_model(3, 5, seed=3, R=1e-14), ["s0", "s1", "s2", "s3"])
     wild = [{"kind": "spike", "size": size, "start": 30, "probability": 0.5}, ROUGH[0]]
     trial = Trial(plan, shadow="always", gate=gate).play(100, wild)
-    assert trial.names and "monitor" not in {event.kind for event in trial.run.events}
+    assert trial.names and not judge(trial.monitor).trusted
 
 
 def test_known_inputs_raise_nothing():

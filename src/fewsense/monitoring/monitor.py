@@ -138,11 +138,8 @@ class Monitor(Observer):
 
     def _judge_block(self) -> None:
         steps, self._block = self._block, []
-        try:
-            with np.errstate(all="ignore"):
-                self.main.add(steps, self.shadow.filter.wander, self.shadow.faulty)
-        except (ArithmeticError, LookupError, ValueError) as error:  # a check must never stop the estimate
-            self.subject.emit(Event("monitor", f"Could not check {len(steps)} steps: {error!r}."))
+        with np.errstate(all="ignore"):
+            self.main.add(steps, self.shadow.filter.wander, self.shadow.faulty)
         # A quiet board stays quiet unless a check has spoken; the timer keeps the vitals fresh.
         main = self.main
         spoken = main.innovations.raised or main.residuals.raised or self.faulty or self.pace.evidence

@@ -183,7 +183,8 @@ class Suspects:
         if len(peers) < 2 or len(found) > known.sum() / 3:
             self.tied = []
             return {}
-        unrest = max(1.0, float(np.median(peers)) / _MEDIAN_OF_NORMAL)
+        # The median of a few peers is often high by chance.
+        unrest = max(1.0, float(np.median(peers)) / _MEDIAN_OF_NORMAL / (1 + 5 / max(len(peers), 7)))
         if unrest > 2:
             self.tied = []
         return {
