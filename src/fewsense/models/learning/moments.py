@@ -112,6 +112,7 @@ class Sample:
         padded = np.pad(weighed, ((0, MOST_LAGS), (0, 0)))
         lagged = np.array([padded[lag:][: len(weighed)].T @ weighed for lag in range(MOST_LAGS + 1)])
         lagged += self._doubt
+        lagged[0] += 1e-14 * np.eye(len(centre))  # a stretch of log may be perfectly still
 
         keep = np.trace(lagged[1]) / np.trace(lagged[0])
         news = (weighed[1:] - keep * weighed[:-1])[used[1:] & used[:-1]]

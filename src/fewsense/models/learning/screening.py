@@ -13,8 +13,10 @@ def unusable_columns(values: Floats) -> dict[int, str]:
     """The columns that nothing can be learnt from, each with the reason."""
     counts = np.isfinite(values).sum(axis=0)
     usual = np.quantile(counts[counts > 0], 0.75) if counts.any() else 0
-    # A slow sensor has few readings beside the others, and may still have plenty.
-    sparse = counts < max(_FEWEST_READINGS, usual / 50, min(usual / 5, 200))
+    # A slow sensor has few readings beside the others, but they may be plenty, or span the whole log.
+    throughout = np.all([np.isfinite(part).any(axis=0) for part in np.array_split(values, 5)], axis=0)
+    enough = np.minimum(np.where(throughout, usual / 10, usual / 5), 200)
+    sparse = counts < np.maximum(enough, max(_FEWEST_READINGS, usual / 50))
     low, high = np.fmin.reduce(values), np.fmax.reduce(values)
     constant = high - low <= 1e-13 * np.abs(high) + 1e-100
     reasons = {}

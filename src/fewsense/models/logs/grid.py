@@ -38,9 +38,13 @@ def find_period(seconds: Floats, gaps: Floats) -> float:
 
     # Jittered stamps still keep the beat of the true period, over the whole log.
     beats = _ROUND_PERIODS[np.abs(_ROUND_PERIODS / usual - 1) < (1e-3 if regular else 0.25)]
-    if not regular and beats.size:
-        best = max(beats, key=lambda period: _coherence(seconds, period))
-        if _coherence(seconds, best) > max(0.2, min(0.9, 3 / np.sqrt(len(seconds)))):
+    # With many rows missing it is shorter than the usual gap. A perfect beat there is the clock's resolution.
+    shorter = _ROUND_PERIODS[(usual / 4 < _ROUND_PERIODS) & (0.75 * usual >= _ROUND_PERIODS)]
+    for periods, most in ((beats, np.inf), (shorter, 0.9999)) if not regular else ():
+        strength, best = max(
+            ((_coherence(seconds, period), period) for period in periods), default=(0.0, 0.0)
+        )
+        if max(0.2, min(0.9, 3 / np.sqrt(len(seconds)))) < strength < most:
             return float(f"{best:.12g}")
     mean = float(np.median(near) if regular else near.mean())
     doubt = blur + (0 if regular else 2 * near.std() * np.sqrt(1 + len(gaps) - len(near)) / len(near))
