@@ -16,8 +16,16 @@ def test_every_public_name_loads(name):
 def test_run_imports_nothing_heavy():
     code = "import sys, fewsense.cli, fewsense.monitoring.runtime; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    heavy = "pandas pyarrow matplotlib h5py amqtt filterpy aiohttp jinja2 scipy.stats scipy.optimize"
+    heavy = "pandas pyarrow matplotlib h5py amqtt filterpy aiohttp jinja2 scipy.stats scipy.linalg"
     assert not set(heavy.split()) & set(loaded.split())
+
+
+def test_scipy_linalg_still_works_after_a_filter_has_run():
+    code = (
+        "import fewsense; kalman = fewsense.KalmanFilter(fewsense.Model(A=1, C=1, Q=1, R=1, P0=1));"
+        "kalman.step(2); import scipy.linalg; print(scipy.linalg.solve([[2]], [3])[0], round(kalman.step(4).x[0], 9))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["1.5", "2.8"]
 
 
 def test_the_commands_load_before_numpy_so_that_they_can_hold_its_threads():

@@ -126,6 +126,12 @@ def test_silence_from_everyone_is_not_blamed_on_the_sensors():
     assert [event.kind for event in outcome.run.events] == ["silence"] and outcome.honest()
 
 
+def test_a_site_that_sleeps_at_night_wakes_with_its_own_sensors():
+    nights = [{"kind": "death", "start": k, "stop": k + 60} for k in (20, 100, 180)]
+    outcome = Outcome(*nights, steps=244)
+    assert outcome.listening(-1) == set(PLAN.names) and not outcome.run.engine.health.lost
+
+
 def test_no_sensor_is_lost_while_the_broker_is():
     model = random_model(2, 3)
     bench = Bench(model).play(np.zeros((5, 3)))

@@ -7,11 +7,11 @@ matrix-vector products; the first step with other sensors goes back to the full 
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import blas
 
 from fewsense.arrays import Floats
 from fewsense.estimators import updates
 from fewsense.estimators.base import Estimate, Estimator, Spread
+from fewsense.estimators.kernels import blas
 from fewsense.models.model import Model
 
 # P counts as converged once it moves less than this per step, relative to its own diagonal.

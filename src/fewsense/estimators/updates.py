@@ -5,10 +5,10 @@ and the correction to the state. BLAS is called directly, on column-major arrays
 """
 
 import numpy as np
-from scipy.linalg import blas, lapack, qr, solve_triangular
 
 from fewsense.arrays import Floats, Mask, square_root
 from fewsense.estimators.base import Spread
+from fewsense.estimators.kernels import blas, lapack
 from fewsense.models.model import Model
 
 # The two quick forms lose about this factor times the machine's rounding; past it the careful one runs.
@@ -45,7 +45,8 @@ class Present:
         """R^(−1/2), or its transpose, applied to one row per sensor present."""
         white: Floats
         if self.sensors.model.correlated:
-            white = solve_triangular(self._noise_root, rows, lower=True, trans=int(transposed))
+            columns = rows.reshape(len(rows), -1)
+            white = blas.dtrsm(1.0, self._noise_root.T, columns, trans_a=not transposed).reshape(rows.shape)
         else:
             white = (rows.T * self.sensors.precision[self.mask]).T
         return white
@@ -140,6 +141,8 @@ def solve_stacked(basis: Floats, rows: Floats, readings: int) -> tuple[Floats, F
     """For e = basis a, with a fitted to `rows`: e's factor, and its gain on the first `readings` rows."""
     # With sorted rows and pivoted columns, QR stays accurate whatever the rows' scales.
     order = np.argsort(-np.abs(rows).max(axis=1), kind="stable")
-    Q, triangle, pivots = qr(rows[order], mode="economic", pivoting=True, check_finite=False)
-    root: Floats = solve_triangular(triangle, basis[:, pivots].T, trans=1, check_finite=False).T
+    size = basis.shape[1]
+    packed, pivots, reflectors, _, _ = lapack.dgeqp3(rows[order], lwork=64 * (size + 1))
+    root: Floats = blas.dtrsm(1.0, packed[:size], basis[:, pivots - 1], side=1)
+    Q = lapack.dorgqr(packed, reflectors, lwork=64 * size, overwrite_a=1)[0]
     return root, root @ Q[np.argsort(order)[:readings]].T

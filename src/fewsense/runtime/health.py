@@ -13,6 +13,7 @@ from fewsense.runtime.settings import Settings
 Cause = Literal["silent", "rejected"]
 
 _GOOD_TO_RETURN = 10
+_FORGIVEN_AFTER = 1000
 _NEVER_HEARD = (
     "Check its topic for a typo, and the broker's access list: Mosquitto grants a subscription that its ACL "
     "forbids, and then delivers nothing."
@@ -34,7 +35,9 @@ class Health:
         self._quiet: Counter[int] = Counter()
         self._rejections: Counter[int] = Counter()
         self._good: Counter[int] = Counter()
-        self._losses: Counter[int] = Counter()
+        self._needed: dict[int, int] = {}
+        self._last_loss: dict[int, tuple[int, int]] = {}
+        self._steps = 0
         self._excused_until: dict[int, float] = {}
         self._blackout = 0
         self._heard_anything = False
@@ -64,6 +67,7 @@ class Health:
 
     def observe(self, missing: set[int], rejected: Collection[int], now: float) -> None:
         """Take one step's outcome; members in neither collection gave a good reading."""
+        self._steps += 1
         if missing >= self._members and not self._blame_sensors_for_silence():
             return
         if len(missing) < len(self._members):
@@ -128,18 +132,23 @@ class Health:
         self._rejections.pop(sensor, None)
         if sensor in self.lost:
             self._good[sensor] += 1
-            # A sensor that keeps failing must prove itself for longer each time.
-            needed = (_GOOD_TO_RETURN if sensor in self.regular else 2) * 2 ** min(
-                self._losses[sensor] - 1, 3
-            )
-            if self._good[sensor] >= needed:
+            if self._good[sensor] >= self._needed[sensor]:
                 del self.lost[sensor], self._good[sensor]
                 name = self._model.sensors[sensor]
                 self._events.append(Event("sensor_back", f"Sensor {name!r} is back.", name, warning=False))
 
+    def _proof_needed(self, sensor: int) -> int:
+        """Good readings before it counts as back: more after a relapse, one if the whole site fell silent."""
+        if self._blackout and len(self._members) > 1:
+            return 1
+        when, relapses = self._last_loss.get(sensor, (0, -1))
+        relapses = min(relapses + 1, 3) if self._steps - when < _FORGIVEN_AFTER else 0
+        self._last_loss[sensor] = self._steps, relapses
+        return (_GOOD_TO_RETURN if sensor in self.regular else 2) << relapses
+
     def _lose(self, sensor: int, cause: Cause, story: str) -> None:
         if sensor not in self.lost:
-            self._losses[sensor] += 1
+            self._needed[sensor] = self._proof_needed(sensor)
             name = self._model.sensors[sensor]
             self._events.append(Event("sensor_lost", f"Sensor {name!r} {story}", name))
         self.lost[sensor] = cause
