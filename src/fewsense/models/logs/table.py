@@ -91,7 +91,7 @@ class Table:
 
 
 def clean_name(name: object) -> str:
-    text = unicodedata.normalize("NFC", str(name)).replace("\u00a0", " ").strip("\ufeff\u200b").strip()
+    text = unicodedata.normalize("NFC", str(name)).replace("\u00a0", " ").strip("\0\ufeff\u200b").strip()
     # Two ways of keeping a spreadsheet's hands off a name: ="007", and '=name as `replay` writes it.
     return re.sub(r"""^="(.*)"$|^'(?=[-=+@])""", r"\1", text)
 
