@@ -23,7 +23,8 @@ def test_run_imports_nothing_heavy():
 def test_scipy_linalg_still_works_after_a_filter_has_run():
     code = (
         "import fewsense; kalman = fewsense.KalmanFilter(fewsense.Model(A=1, C=1, Q=1, R=1, P0=1));"
-        "kalman.step(2); import scipy.linalg; print(scipy.linalg.solve([[2]], [3])[0], round(kalman.step(4).x[0], 9))"
+        "kalman.step(2); import scipy.linalg;"
+        "print(scipy.linalg.solve([[2]], [3])[0], round(kalman.step(4).x[0], 9))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).split() == ["1.5", "2.8"]
 

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from fewsense.models.logs import read_log as read_log
     from fewsense.models.model import Model as Model
     from fewsense.monitoring.plan_report import write_plan_report as write_plan_report
+    from fewsense.monitoring.replay import Replay as Replay
     from fewsense.monitoring.runtime import Runtime as Runtime
     from fewsense.monitoring.runtime import ShadowRuntime as ShadowRuntime
     from fewsense.runtime.observer import Observer as Observer
@@ -44,6 +45,7 @@ _HOMES = {
     "least_squares_error": "selection.least_squares",
     "Plan": "selection.plan",
     "load_plan": "selection.plan",
+    "Replay": "monitoring.replay",
     "write_plan_report": "monitoring.plan_report",
     "Estimate": "estimators.base",
     "KalmanFilter": "estimators.kalman",

@@ -36,7 +36,7 @@ def run(
     max_wait: serving.MaxWaitFlag = None,
     lateness: Annotated[int | None, option("Fuse readings up to this many steps late.", 10, "N")] = None,
     gate: Annotated[
-        float | None, option("Reject readings this many deviations off; 0: never.", 10, "X")
+        float | None, option("Reject readings this many deviations off; 0: never.", "10 or more", "X")
     ] = None,
     failover: Annotated[bool | None, option("Let spares stand in for lost sensors.", "failover")] = None,
     virtual: Annotated[

@@ -50,7 +50,7 @@ def simulate(
         from fewsense.models.logs import read_log
 
         with blaming(log):
-            recorded = read_log(log, dt=model.dt, **log_flags)
+            recorded = read_log(log, model=model, **log_flags)
             rows, first_step = recorded.line_up(model), None if restamp else recorded.first_step
     with blaming(scenario) if scenario else nullcontext():
         site = Site(model, faults, settings=settings, chosen=chosen, log=rows)

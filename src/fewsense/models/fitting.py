@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import Floats, square_root
+from fewsense.arrays import Floats, row_variances, square_root
 from fewsense.errors import InputError, blaming, notice
 from fewsense.models.checks import count_text
 from fewsense.models.learning import screening
@@ -121,6 +121,7 @@ def _fit(log: Log, states: int | None, progress: Progress) -> Fit:
         P0=made.P0 * factor**2,
         sensors=sensors,
         fitted=True,
+        largest_move=screening.largest_move(z, factor * np.sqrt(row_variances(made.C, made.Q) + made.R)),
     )
     held_out = [_held_out(trial, scale) for trial in latest[: len(folds[0].sizes)]]
     return Fit(model, log, left_out, tuple(filter(None, held_out)), recipe, factor)

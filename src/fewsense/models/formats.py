@@ -17,7 +17,7 @@ from fewsense.storage import read_text
 FORMAT = 1
 SUFFIXES = (".npz", ".mat", ".json", ".toml")
 NAME_KEYS = ("sensors", "states", "inputs")
-KEYS = (*"ABCDEQR", "dt", "offset", "x0", "P0", *NAME_KEYS, "fitted", "continuous", "format")
+KEYS = (*"ABCDEQR", "dt", "offset", "x0", "P0", *NAME_KEYS, "fitted", "largest_move", "continuous", "format")
 
 
 def model_suffix(path: Path) -> str:

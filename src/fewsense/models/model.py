@@ -26,7 +26,8 @@ class Model:
     """x[k+1] = A x[k] + B u[k] + w,  y[k] = C x[k] + D u[k] + offset + v,  w ~ N(0, Q),  v ~ N(0, R).
 
     Q, R and P0 may each be a matrix, a vector of variances or one variance. `dt` is in seconds.
-    `fitted` marks a model learnt from a log, whose states have no meaning of their own.
+    `fitted` marks a model learnt from a log, whose states have no meaning of their own. `largest_move` is the
+    most that the plant is known to move a reading in one step, in deviations; the outlier gate allows for it.
     """
 
     def __init__(
@@ -46,6 +47,7 @@ class Model:
         states: Iterable[str] | None = None,
         inputs: Iterable[str] | None = None,
         fitted: bool = False,
+        largest_move: float = 0.0,
     ) -> None:
         self.A = checks.square("A", A)
         self.n = n = len(self.A)
@@ -87,6 +89,7 @@ class Model:
         self.states = checks.names("states", states, n, "x", by_A)
         self.inputs = checks.names("inputs", inputs, p, "u", f"B has {checks.count_text(p, 'column')}")
         self.fitted = bool(fitted)
+        self.largest_move = float(checks.vector("largest_move", largest_move, 1, "it is one number")[0])
         for array in vars(self).values():
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
@@ -152,6 +155,8 @@ class Model:
         fields: dict[str, Any] = {"A": self.A, "C": self.C, "Q": self.Q, "R": self.noise, "dt": self.dt}
         if self.p:
             fields |= {"B": self.B, "D": self.D, "inputs": self.inputs}
+        if self.largest_move:
+            fields["largest_move"] = self.largest_move
         if self._P0 is not None:
             fields["P0"] = self._P0
         names = {"sensors": self.sensors, "states": self.states}

@@ -61,7 +61,9 @@ class Engine:
         self.next_step: int | None = None
         self.clock = self._new_clock()
         prior = Belief(self.roster.estimator.initial(), predicted=True)
-        self._timeline = Timeline(prior, settings.lateness, settings.gate, self.ledger)
+        self._timeline = Timeline(
+            prior, settings.lateness, settings.gate_width(model.largest_move), self.ledger
+        )
         self._timeline.on_jump = lambda: self._tell("jump", "The plant jumped; the filter is following it.")
         self._open: dict[int, _OpenStep] = {}
         self._inputs = InputSchedule(self._timeline)

@@ -115,7 +115,7 @@ class Settings(Table):
     clock: Literal["wall", "data"] = "wall"
     max_wait: Annotated[float, Field(ge=0)] | None = None
     lateness: Annotated[int, Field(ge=0, le=10_000)] = 10
-    gate: Annotated[float, Field(ge=0)] = 10.0
+    gate: Annotated[float, Field(ge=0)] | None = None
     failover: bool = True
     lost_after: Annotated[int, Field(ge=1)] = 15
     encoding: Literal["json", "msgpack"] = "json"
@@ -170,6 +170,10 @@ class Settings(Table):
             if own is None
             else self.defaults.model_copy(update=own.model_dump(exclude_unset=True))
         )
+
+    def gate_width(self, largest_move: float) -> float:
+        """By default wide enough for Gaussian noise, and for the sudden events that the model's log held."""
+        return max(10.0, 1.5 * largest_move) if self.gate is None else self.gate
 
     def wait_seconds(self, dt: float) -> float:
         if self.max_wait is not None:

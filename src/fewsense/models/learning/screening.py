@@ -44,6 +44,17 @@ def glitches(values: Floats) -> Mask:
     return found
 
 
+def largest_move(values: Floats, deviations: Floats) -> float:
+    """The largest change from one step to the next that lasted, in deviations. A spike does not count."""
+    largest = 0.0
+    for readings, deviation in zip(values.T, deviations, strict=True):
+        before, last, first, after = readings[:-3], readings[1:-2], readings[2:-1], readings[3:]
+        move = np.abs(first - last)
+        lasted = (np.abs(after - last) > move / 2) & (np.abs(first - before) > move / 2)
+        largest = max(largest, move[lasted].max(initial=0.0) / deviation)
+    return float(largest)
+
+
 def worth_keeping(values: Floats) -> Mask:
     """The rows from the first reading to the last, with each long pause cut to just over a hole's length."""
     steps = np.arange(len(values))
