@@ -59,6 +59,8 @@ class Engine:
         self.last_allowed: float = math.inf
         """No later step is closed; this is how a shadow keeps behind its main filter."""
         self.next_step: int | None = None
+        self.stirred = True
+        """Whether a reading since the last `advance` may have brought the deadline nearer."""
         self.clock = self._new_clock()
         prior = Belief(self.roster.estimator.initial(), predicted=True)
         self._timeline = Timeline(
@@ -90,8 +92,10 @@ class Engine:
         if open_step is not None and step <= clock.horizon and sensor not in open_step.readings:
             open_step.readings[sensor] = value
             open_step.last_arrival = now
+            self.stirred |= len(open_step.readings) >= len(self.health.awaited)
             return None
 
+        self.stirred = True
         self._watch(now)
         reading = Reading(round(position) + clock.offset, sensor, value, stamp, now)
         if reading.step <= clock.horizon:
@@ -124,6 +128,7 @@ class Engine:
 
     def advance(self, now: float) -> list[Step]:
         """Close the steps that are complete or overdue. Call it again whenever `deadline` has come."""
+        self.stirred = False
         self._watch(now)
         clock = self.clock
         if isinstance(clock, DataClock) and now >= clock.patience_ends:
@@ -169,7 +174,7 @@ class Engine:
 
     def listen(self, roster: Roster, now: float) -> None:
         """Carry on with other sensors, from the same state."""
-        self.roster = roster
+        self.roster, self.stirred = roster, True
         self.health.enrol(roster.members, now + max(1.0, self.clock.max_wait))
 
     def resume(self, step: int, belief: Belief, offset: int = 0) -> None:

@@ -124,7 +124,7 @@ class Link:
         tasks: list[asyncio.Future[Any]] = []
         try:
             async with client:
-                self._wire = wire.Wire(client._client, self.outbox, lambda: self.on_read())
+                self._wire = wire.Wire(client._client, self.outbox, self._take_in, lambda: self.on_read())
                 self.connections += 1
                 self.on_event(Event("broker", f"Connected to {self.address}.", warning=False))
                 tasks += [
@@ -151,19 +151,13 @@ class Link:
             if was_connected:
                 self.on_change()
 
+    def _take_in(self, topic: str, payload: bytes, retained: bool) -> None:
+        self.messages += 1
+        self.bytes += len(topic) + len(payload) + 4
+        # One byte over the limit is enough for the reader to tell that it is too large.
+        self.inbox.put(topic, payload[: self._largest + 1], retained, self.now())
+
     def _client(self) -> aiomqtt.Client:
-        link, put, largest = self, self.inbox.put, self._largest
-
-        class Intake(asyncio.Queue[aiomqtt.Message]):
-            """Takes messages straight from the client, at half the cost of iterating over them."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                topic, payload = item.topic.value, item.payload
-                link.messages += 1
-                link.bytes += len(topic) + len(payload) + 4
-                # One byte over the limit is enough for the reader to tell that it is too large.
-                put(topic, payload[: largest + 1], item.retain, link.now())
-
         address, mqtt, security = self.address, self._mqtt, self._security
         return aiomqtt.Client(
             address.host,
@@ -180,7 +174,6 @@ class Link:
             timeout=_TIMEOUT,
             max_inflight_messages=_IN_FLIGHT,
             max_queued_outgoing_messages=_IN_FLIGHT,
-            queue_type=Intake,
             logger=_SILENT,
         )
 

@@ -24,6 +24,8 @@ from fewsense.runtime.virtual import VirtualSensors
 from fewsense.selection.plan import Plan
 
 _CHECKPOINT_SECONDS = 2.0
+# Most readings cannot complete a step. The engine is left alone for those, but for no longer than this.
+_CALM_SECONDS = 0.5
 
 
 class Service(Host):
@@ -37,6 +39,7 @@ class Service(Host):
         self._pack = PACKERS[settings.encoding]
         self._topic_count = len({*self.routes.sensor_topics, *self.routes.input_topics.values()})
         self._started, self._steps = False, 0
+        self._calm_from = self._calm_until = -math.inf
         self._file = settings.state and CheckpointFile(
             settings.state, settings.name, plan.model, settings.clock
         )
@@ -93,6 +96,8 @@ class Service(Host):
         # The first step waits for the broker, so that the prior is not spent on steps that nobody hears.
         if not self._started:
             return math.inf
+        if not (engine.stirred or engine.events) and self._calm_from <= now < self._calm_until:
+            return self._calm_until
         for step in engine.advance(now):
             link.publish(self.topics.estimate, self._pack(step.message()))
             self._steps += 1
@@ -106,7 +111,8 @@ class Service(Host):
         if engine.events:
             for event in engine.take_events():
                 self.emit(event)
-        return engine.deadline
+        self._calm_from, self._calm_until = now, min(engine.deadline, now + _CALM_SECONDS)
+        return self._calm_until
 
     def _subscribe(self) -> None:
         members = self.engine.roster.members

@@ -22,7 +22,14 @@ _PACKETS_PER_PASS = 2000
 
 
 class Wire:
-    def __init__(self, paho: Client, outbox: Mailbox[int], on_read: Callable[[], None]) -> None:
+    def __init__(
+        self,
+        paho: Client,
+        outbox: Mailbox[int],
+        on_message: Callable[[str, bytes, bool], None],
+        on_read: Callable[[], None],
+    ) -> None:
+        """`on_message` runs inside the client, so it may only store; `on_read` follows each batch."""
         self._paho, self._outbox, self._on_read = paho, outbox, on_read
         self._loop = asyncio.get_running_loop()
         self.broken: asyncio.Future[Exception] = self._loop.create_future()
@@ -43,6 +50,7 @@ class Wire:
         paho._sock_send = self._send_in_turn  # type: ignore[method-assign]
         paho._sock_recv = self._receive_buffered  # type: ignore[method-assign]
         paho.disable_logger()
+        paho.on_message = lambda _client, _data, got: on_message(got.topic, bytes(got.payload), got.retain)
         paho.on_publish = None  # building its arguments costs more than the publish
         paho.on_socket_register_write = lambda *_: self._flush_soon()
         paho.on_socket_unregister_write = lambda *_: None
