@@ -112,6 +112,13 @@ def test_simulate_plays_a_model_in_real_time_with_its_truth(tmp_path, broker_url
     assert json.loads(done.stdout) == {"steps": 10, "messages": 30}
 
 
+def test_simulate_takes_a_continuous_model(tmp_path, mosquitto):
+    np.savez(tmp_path / "model.npz", A=-np.eye(2))
+    flags = "--continuous", "--dt", 0.5, "--candidates", "states", "--speed", 0, "--steps", 3, "--json"
+    done = cli("simulate", tmp_path / "model.npz", "--broker", mosquitto.url, *flags)
+    assert json.loads(done.stdout) == {"steps": 3, "messages": 6}
+
+
 def test_simulate_without_a_broker_says_so(tmp_path):
     np.savez(tmp_path / "model.npz", A=0.5, C=1, Q=1, R=1, dt=1)
     done = cli("simulate", tmp_path / "model.npz", "--broker", f"mqtt://127.0.0.1:{free_port()}", status=1)

@@ -15,6 +15,10 @@ from fewsense.errors import InputError
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
 
 
+def panel_option(panel: str | None, metavar: str | None, text: str, *names: str) -> Any:
+    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
+
+
 def tell(message: str) -> None:
     print(message, file=sys.stderr, flush=True)
 

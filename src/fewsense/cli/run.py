@@ -38,7 +38,7 @@ def run(
     gate: Annotated[
         float | None, option("Reject readings this many deviations off; 0: never.", "10 or more", "X")
     ] = None,
-    failover: Annotated[bool | None, option("Let spares stand in for lost sensors.", "failover")] = None,
+    failover: Annotated[bool | None, option("Let spares stand in for lost sensors.", "on")] = None,
     virtual: Annotated[
         list[str] | None, option("Publish this sensor's estimate, or all.", None, "SENSOR")
     ] = None,

@@ -1,18 +1,15 @@
 """fewsense select: choose sensors and write a plan."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
-from fewsense.cli.console import JsonFlag, check_outputs, print_json, progress
+from fewsense.cli import model_options
+from fewsense.cli.console import JsonFlag, check_outputs, panel_option, print_json, progress
 
 _GOAL, _ERROR, _RULES = "Goal (give one)", "Whose error counts", "Site rules"
-_MODEL, _PAPER = "Reading the model", "The paper's methods"
-
-
-def _option(panel: str, metavar: str | None, text: str, *names: str) -> Any:
-    return typer.Option(*names, metavar=metavar, help=text, rich_help_panel=panel, show_default=False)
+_PAPER = "The paper's methods"
 
 
 def select(
@@ -20,11 +17,11 @@ def select(
     output: Annotated[Path, typer.Option("--output", "-o", help="The plan to write.")] = Path("plan.json"),
     epsilon: Annotated[
         float | None,
-        _option(_GOAL, "E", "Fewest sensors with a Gramian within E of that of all. Default: 0.5."),
+        panel_option(_GOAL, "E", "Fewest sensors with a Gramian within E of that of all. Default: 0.5."),
     ] = None,
-    budget: Annotated[int | None, _option(_GOAL, "K", "Least error with K sensors.")] = None,
+    budget: Annotated[int | None, panel_option(_GOAL, "K", "Least error with K sensors.")] = None,
     max_error_ratio: Annotated[
-        float | None, _option(_GOAL, "X", "Fewest sensors with at most X times the error of all.")
+        float | None, panel_option(_GOAL, "X", "Fewest sensors with at most X times the error of all.")
     ] = None,
     method: Annotated[
         str | None,
@@ -39,46 +36,53 @@ def select(
     ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same plan.")] = 0,
     minimise: Annotated[
-        str | None, _option(_ERROR, "WHAT", "states or sensors. Default: sensors for a fitted model.")
+        str | None, panel_option(_ERROR, "WHAT", "states or sensors. Default: sensors for a fitted model.")
     ] = None,
     states: Annotated[
-        list[str] | None, _option(_ERROR, "NAMES", "Only these states, with commas between.")
+        list[str] | None, panel_option(_ERROR, "NAMES", "Only these states, with commas between.")
     ] = None,
     normalise: Annotated[
-        bool, _option(_ERROR, None, "Divide each error by that quantity's own spread.", "--normalise")
+        bool, panel_option(_ERROR, None, "Divide each error by that quantity's own spread.", "--normalise")
     ] = False,
-    require: Annotated[list[str] | None, _option(_RULES, "NAMES", "Sensors that must be chosen.")] = None,
-    forbid: Annotated[list[str] | None, _option(_RULES, "NAMES", "Sensors that must not be chosen.")] = None,
+    require: Annotated[
+        list[str] | None, panel_option(_RULES, "NAMES", "Sensors that must be chosen.")
+    ] = None,
+    forbid: Annotated[
+        list[str] | None, panel_option(_RULES, "NAMES", "Sensors that must not be chosen.")
+    ] = None,
     group: Annotated[
-        list[str] | None, _option(_RULES, "NAMES", "Sensors that come together. Repeat for each group.")
+        list[str] | None, panel_option(_RULES, "NAMES", "Sensors that come together. Repeat for each group.")
     ] = None,
     rules: Annotated[
-        Path | None, _option(_RULES, "FILE.csv", "A table with the columns sensor, cost, group and rule.")
+        Path | None,
+        panel_option(_RULES, "FILE.csv", "A table with the columns sensor, cost, group and rule."),
     ] = None,
-    cost_budget: Annotated[float | None, _option(_RULES, "COST", "The most the sensors may cost.")] = None,
-    survive: Annotated[int, _option(_RULES, "1", "Meet the goal after losing any one sensor or group.")] = 0,
-    continuous: Annotated[
-        bool, _option(_MODEL, None, "A and B are continuous-time.", "--continuous")
-    ] = False,
-    dt: Annotated[float | None, _option(_MODEL, "S", "Seconds between readings.")] = None,
-    candidates: Annotated[
-        str, _option(_MODEL, "WHICH", "outputs (the rows of C), or states for a sensor on each.")
-    ] = "outputs",
-    process_noise: Annotated[float | None, _option(_MODEL, "VAR", "Q, as one variance.")] = None,
-    measurement_noise: Annotated[float | None, _option(_MODEL, "VAR", "R, as one variance.")] = None,
+    cost_budget: Annotated[
+        float | None, panel_option(_RULES, "COST", "The most the sensors may cost.")
+    ] = None,
+    survive: Annotated[
+        int, panel_option(_RULES, "1", "Meet the goal after losing any one sensor or group.")
+    ] = 0,
+    continuous: model_options.Continuous = False,
+    dt: model_options.Dt = None,
+    candidates: model_options.Candidates = "outputs",
+    process_noise: model_options.ProcessNoise = None,
+    measurement_noise: model_options.MeasurementNoise = None,
     actuators: Annotated[
-        bool, _option(_MODEL, None, "Choose columns of B, not sensors.", "--actuators")
+        bool, panel_option(model_options.PANEL, None, "Choose columns of B, not sensors.", "--actuators")
     ] = False,
-    delta: Annotated[float, _option(_PAPER, "D", "The chance of missing E. Default: 0.1.")] = 0.1,
-    samples: Annotated[int | None, _option(_PAPER, "C", "Draws, in place of the theorem's count.")] = None,
+    delta: Annotated[float, panel_option(_PAPER, "D", "The chance of missing E. Default: 0.1.")] = 0.1,
+    samples: Annotated[
+        int | None, panel_option(_PAPER, "C", "Draws, in place of the theorem's count.")
+    ] = None,
     smallest: Annotated[
-        bool, _option(_PAPER, None, "Search for the smallest draw that verifies.", "--smallest")
+        bool, panel_option(_PAPER, None, "Search for the smallest draw that verifies.", "--smallest")
     ] = False,
     unweighted: Annotated[
-        bool, _option(_PAPER, None, "Keep each sensor drawn once, at weight 1.", "--unweighted")
+        bool, panel_option(_PAPER, None, "Keep each sensor drawn once, at weight 1.", "--unweighted")
     ] = False,
     metric: Annotated[
-        str | None, _option(_PAPER, "WHICH", "For sorted: min-eig (the default), trace or max-eig.")
+        str | None, panel_option(_PAPER, "WHICH", "For sorted: min-eig (the default), trace or max-eig.")
     ] = None,
     report: Annotated[
         Path | None, typer.Option(metavar="FILE.html", help="Also write a page to decide from.")

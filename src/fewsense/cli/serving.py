@@ -8,7 +8,7 @@ from collections.abc import Callable, Coroutine
 from enum import StrEnum
 from typing import Annotated, Any
 
-import typer
+from fewsense.cli.console import panel_option
 
 
 class Clock(StrEnum):
@@ -28,7 +28,7 @@ class Estimator(StrEnum):
 
 def option(text: str, default: object = None, metavar: str | None = None) -> Any:
     """A flag that is None unless given, so that a configuration file can set it."""
-    return typer.Option(help=text, metavar=metavar, show_default=False if default is None else str(default))
+    return panel_option(None, metavar, text if default is None else f"{text} Default: {default}.")
 
 
 BrokerFlag = Annotated[

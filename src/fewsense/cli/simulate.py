@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from fewsense.cli import serving
+from fewsense.cli import model_options, serving
 from fewsense.cli.console import JsonFlag, print_json, tell
 from fewsense.cli.log_options import LogFlags, with_log_options
 from fewsense.cli.serving import option
@@ -28,6 +28,11 @@ def simulate(
     leave_out: Annotated[list[str] | None, option("A real device supplies this one.", None, "SENSOR")] = None,
     seed: Annotated[int | None, typer.Option(min=0, metavar="N", help="In place of the scenario's.")] = None,
     payload: serving.EncodingFlag = None,
+    continuous: model_options.Continuous = False,
+    dt: model_options.Dt = None,
+    candidates: model_options.Candidates = "outputs",
+    process_noise: model_options.ProcessNoise = None,
+    measurement_noise: model_options.MeasurementNoise = None,
     json: JsonFlag = False,
     *,
     log_flags: LogFlags,
@@ -41,7 +46,13 @@ def simulate(
 
     if math.isnan(speed):
         raise InputError("--speed must be a number, such as 1 for real time.")
-    model, chosen, settings = open_source(source, **serving.plain(broker=broker, name=name, encoding=payload))
+    reading = serving.plain(
+        continuous=continuous or None, dt=dt, candidates=None if candidates == "outputs" else candidates,
+        process_noise=process_noise, measurement_noise=measurement_noise,
+    )  # fmt: skip
+    model, chosen, settings = open_source(
+        source, reading, **serving.plain(broker=broker, name=name, encoding=payload)
+    )
     faults = load_scenario(scenario) if scenario else Scenario()
     left_out = (*faults.leave_out, *(model.sensors[model.find_sensor(name)] for name in leave_out or ()))
     faults = faults.model_copy(update={"leave_out": left_out, "seed": faults.seed if seed is None else seed})
