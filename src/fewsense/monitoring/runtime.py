@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from fewsense.monitoring.monitor import Monitor
 from fewsense.runtime.config import load_deployment
+from fewsense.runtime.host import Host
 from fewsense.runtime.observer import Observer
 from fewsense.runtime.remote_shadow import RemoteShadow
 from fewsense.runtime.service import Service
@@ -16,35 +17,32 @@ if TYPE_CHECKING:
     from fewsense.monitoring.web.server import WebServer
 
 
-class _Monitored:
-    monitor: Monitor
-    """Error tracking and alarms, from the start of the run on."""
-    _server: "WebServer | None" = None
+class _Monitored(Host):
+    def __init__(self, source: Plan | StrPath, *, observers: Iterable[Observer] = (), **keys: Any) -> None:
+        if isinstance(source, Plan):
+            plan, settings = source, Settings(**{key: v for key, v in keys.items() if v is not None})
+        else:
+            plan, settings = load_deployment(source, **keys)
+        self.monitor = Monitor()
+        """Error tracking and alarms, from the start of the run on."""
+        self._server: WebServer | None = None
+        everyone = [self.monitor, *observers]
+        if settings.http is not None:
+            from fewsense.monitoring.web import server  # a run with no HTTP does not pay for aiohttp
+
+            self._server = server.WebServer(self.monitor, settings.http)
+            # Last, because it announces its address to the others, which must be attached by then.
+            everyone.append(self._server)
+        super().__init__(plan, settings, everyone)  # type: ignore[call-arg]  # Service's or RemoteShadow's
 
     @property
     def dashboard_url(self) -> str | None:
         """Known once it runs, if `http` is set."""
         return self._server.url if self._server else None
 
-    def _equip(
-        self, source: Plan | StrPath, observers: Iterable[Observer], keys: dict[str, Any]
-    ) -> tuple[Plan, Settings, list[Observer]]:
-        if isinstance(source, Plan):
-            plan, settings = source, Settings(**{key: v for key, v in keys.items() if v is not None})
-        else:
-            plan, settings = load_deployment(source, **keys)
-        self.monitor = Monitor()
-        if settings.http is None:
-            return plan, settings, [self.monitor, *observers]
-        from fewsense.monitoring.web.server import WebServer  # a run with no HTTP does not pay for aiohttp
-
-        self._server = WebServer(self.monitor, settings.http)
-        # Last, because it announces its address to the others, which must be attached by then.
-        return plan, settings, [self.monitor, *observers, self._server]
-
-    def _advice(self) -> dict[str, Any]:
-        active = self.monitor.board.active
-        return {"advice": {name: alarm.advice for name, alarm in active.items()}} if active else {}
+    def _status_fields(self) -> dict[str, Any]:
+        advice = {name: alarm.advice for name, alarm in self.monitor.board.active.items()}
+        return super()._status_fields() | ({"advice": advice} if advice else {})
 
 
 class Runtime(_Monitored, Service):
@@ -57,22 +55,6 @@ class Runtime(_Monitored, Service):
     `source` is a Plan, or the path of a plan or a configuration. Other keywords are configuration keys.
     """
 
-    def __init__(
-        self, source: Plan | StrPath, *, observers: Iterable[Observer] = (), **settings: Any
-    ) -> None:
-        super().__init__(*self._equip(source, observers, settings))
-
-    def _status_fields(self) -> dict[str, Any]:
-        return super()._status_fields() | self._advice()
-
 
 class ShadowRuntime(_Monitored, RemoteShadow):
     """What `fewsense shadow` runs. It takes the same arguments as `Runtime`."""
-
-    def __init__(
-        self, source: Plan | StrPath, *, observers: Iterable[Observer] = (), **settings: Any
-    ) -> None:
-        super().__init__(*self._equip(source, observers, settings))
-
-    def _status_fields(self) -> dict[str, Any]:
-        return super()._status_fields() | self._advice()

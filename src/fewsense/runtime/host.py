@@ -146,8 +146,8 @@ class Host(ABC):
     @abstractmethod
     def _own_vitals(self) -> Vitals: ...
 
-    @abstractmethod
-    def _status_fields(self) -> dict[str, Any]: ...
+    def _status_fields(self) -> dict[str, Any]:
+        return {}
 
     def _pass_on(self, step: Step, latency: float) -> None:
         if self.shadow:
