@@ -30,8 +30,14 @@ def did_you_mean(word: str, known: Iterable[str]) -> str:
 
 
 @contextmanager
-def blaming(path: str | PathLike[str]) -> Iterator[None]:
-    """Put the file's name before any InputError inside, and treat a file that will not open as bad input."""
+def blaming(path: object) -> Iterator[None]:
+    """Put the file's name before any InputError inside, and treat a file that will not open as bad input.
+
+    Anything but a path, such as a DataFrame in place of a file, has no name to give and changes nothing.
+    """
+    if not isinstance(path, str | PathLike):
+        yield
+        return
     try:
         yield
     except InputError as error:

@@ -10,9 +10,10 @@ import typer
 
 from fewsense.cli.console import JsonFlag, check_outputs, print_json, progress, tell
 from fewsense.cli.log_options import LogFlags, with_log_options
+from fewsense.progress import Progress
 
 if TYPE_CHECKING:
-    from fewsense.models.fitting import Fit, Progress
+    from fewsense.models.fitting import Fit
 
 
 @with_log_options
@@ -50,7 +51,7 @@ def fit(
         _print_summary(result, output, timed=dt is not None or result.log.start is not None)
 
 
-def _stages_as_lines() -> "Progress":
+def _stages_as_lines() -> Progress:
     """Progress for where no bar can be drawn, such as a job's log."""
     told: set[str] = set()
 

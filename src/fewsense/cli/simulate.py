@@ -1,7 +1,6 @@
 """`fewsense simulate`"""
 
 import math
-from contextlib import nullcontext
 from pathlib import Path
 from typing import Annotated
 
@@ -63,7 +62,7 @@ def simulate(
         with blaming(log):
             recorded = read_log(log, model=model, **log_flags)
             rows, first_step = recorded.line_up(model), None if restamp else recorded.first_step
-    with blaming(scenario) if scenario else nullcontext():
+    with blaming(scenario):
         site = Site(model, faults, settings=settings, chosen=chosen, log=rows)
 
     publisher = Publisher(site, speed=speed, lock_step=lock_step)

@@ -1,8 +1,6 @@
 """Learn a model from a log. The parts are in `learning`."""
 
-import os
-from collections.abc import Callable, Mapping
-from contextlib import nullcontext
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,8 +19,7 @@ from fewsense.models.learning.validation import Fold
 from fewsense.models.logs import Log, read_log
 from fewsense.models.logs.table import listing
 from fewsense.models.model import Model
-
-Progress = Callable[[str, float | None], None]
+from fewsense.progress import Progress, silent
 
 _FEWEST_ROWS = 20
 _MOST_STATES = 500
@@ -73,9 +70,9 @@ def fit_in_detail(
     """As `fit`, with the held-out error and the columns left out."""
     if states is not None and not (isinstance(states, int | np.integer) and 1 <= states <= _MOST_STATES):
         raise InputError(f"--states is {states}, but must be a whole number from 1 to {_MOST_STATES}.")
-    report = progress or (lambda what, fraction: None)
+    report = progress or silent
     report("Reading the log", None)
-    with blaming(log) if isinstance(log, str | os.PathLike) else nullcontext():
+    with blaming(log):
         return _fit(read_log(log, **log_flags), states, report)
 
 

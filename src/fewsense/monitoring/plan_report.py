@@ -7,9 +7,9 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from fewsense.arrays import Floats
 from fewsense.monitoring import pages
+from fewsense.progress import Progress, silent
 from fewsense.selection.insight import Insight
 from fewsense.selection.plan import Plan
-from fewsense.selection.search import Progress, silent
 from fewsense.storage import StrPath
 
 

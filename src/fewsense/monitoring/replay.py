@@ -4,21 +4,22 @@ Estimates go by in blocks, so memory holds little more than the log itself.
 """
 
 import os
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import Floats, row_variances
+from fewsense.arrays import Floats
 from fewsense.errors import InputError, blaming
 from fewsense.models.logs import read_log
 from fewsense.models.logs.table import listing
 from fewsense.monitoring.replay_scores import Scores
+from fewsense.progress import Progress
 from fewsense.runtime.playback import play_steps
 from fewsense.runtime.settings import Settings
+from fewsense.runtime.virtual import PredictedSensors
 from fewsense.selection.plan import Plan, load_plan
 
 _BLOCK_CELLS = 2**15
@@ -55,13 +56,12 @@ class Replay:
         gate: float | None = None,
         **log_flags: Any,
     ) -> None:
-        given = {"estimator": estimator, "forgetting": forgetting, "gate": gate}
-        self._settings = {key: value for key, value in given.items() if value is not None}
-        Settings(**self._settings)  # a wrong flag should not wait for a long log to be read
+        self._settings: dict[str, Any] = {"estimator": estimator, "forgetting": forgetting, "gate": gate}
+        Settings().replace(**self._settings)  # a wrong flag should not wait for a long log to be read
         self.plan = plan if isinstance(plan, Plan) else load_plan(plan)
         model = self.plan.model
         self.log = read_log(log, model=model, **log_flags)
-        with blaming(log) if isinstance(log, str | os.PathLike) else nullcontext():
+        with blaming(log):
             self.readings, self._inputs = self.log.line_up(model, self.plan.names)
             if np.isnan(self.readings[:, self.plan.indices]).all():
                 raise InputError(f"the chosen sensors, {listing(self.plan.names)}, have no readings in it.")
@@ -74,7 +74,7 @@ class Replay:
         self.scores, self.full_scores = Scores(names), Scores(names)
         self.rejected = self.coasted = 0
 
-    def run(self, progress: Callable[[str, float | None], None] | None = None) -> Iterator[Block]:
+    def run(self, progress: Progress | None = None) -> Iterator[Block]:
         self._reset()
         full = self._blocks(everything=True)
         for block in self._blocks(everything=False):
@@ -97,23 +97,26 @@ class Replay:
         steps = play_steps(
             self.plan, self.readings, inputs=self._inputs, everything=everything, **self._settings
         )
-        size, spread, std = max(1, _BLOCK_CELLS // (model.m + model.n)), None, model.variances
+        sensors = PredictedSensors(model, np.arange(model.m))
+        size = max(1, _BLOCK_CELLS // (model.m + model.n))
         for start in range(0, len(self.readings), size):
             rows = slice(start, min(start + size, len(self.readings)))
-            states, stds, state_stds = [], [], []
+            values, stds, states, state_stds = [], [], [], []
             rejected = coasted = 0
-            for step in islice(steps, size):
+            for step in islice(steps, size):  # one at a time, since each may hold an n × n covariance
                 estimate = step.estimate
-                if estimate.spread is not spread:  # a settled filter hands back the same one
-                    spread = estimate.spread
-                    std = np.sqrt(row_variances(model.C, spread.P) + model.variances)
+                values.append(sensors.expected([step])[0])
+                stds.append(sensors.deviations(estimate.spread))
                 states.append(estimate.x)
-                stds.append(std)
                 state_stds.append(estimate.spread.std)
                 rejected += int(np.count_nonzero(~np.isnan(step.readings) & ~step.fused))
                 coasted += not estimate.used
-            x = np.array(states)
-            values = x @ model.C.T + model.offset
-            if self._inputs is not None:
-                values += self._inputs[rows] @ model.D.T
-            yield Block(rows, values, np.array(stds), x, np.array(state_stds), rejected, coasted)
+            yield Block(
+                rows,
+                np.array(values),
+                np.array(stds),
+                np.array(states),
+                np.array(state_stds),
+                rejected,
+                coasted,
+            )

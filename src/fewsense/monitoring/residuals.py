@@ -10,11 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, Mask, row_variances
+from fewsense.arrays import Floats, Indices, Mask
 from fewsense.estimators.base import Estimate, Spread
 from fewsense.estimators.kalman import KalmanFilter
 from fewsense.models.model import Model
 from fewsense.runtime.events import Step
+from fewsense.runtime.virtual import PredictedSensors
 
 BLOCK_STEPS = 5
 # Below this share of R, the residual's variance is lost in rounding.
@@ -33,33 +34,7 @@ class Block:
     """The residual's variance over the sensor's noise variance."""
 
 
-class Rows:
-    """Some sensors of a model, as estimates predict them."""
-
-    def __init__(self, model: Model, sensors: Indices) -> None:
-        self.model, self.sensors = model, sensors
-        rows = slice(None) if np.array_equal(sensors, np.arange(model.m)) else sensors
-        self.C, self.noise = model.C[rows], model.variances[rows]
-        self._D, self._offset = model.D[rows], model.offset[rows]
-        self._cached: tuple[Spread | None, Floats] = None, self.noise
-
-    def expected(self, steps: Sequence[Step]) -> Floats:
-        values: Floats = np.array([step.estimate.x for step in steps]) @ self.C.T + self._offset
-        for row, step in enumerate(steps if self.model.p else ()):
-            if step.u is not None:
-                values[row] += self._D @ step.u
-        return values
-
-    def variances(self, spread: Spread) -> Floats:
-        """The diagonal of CPCᵀ."""
-        if spread is not self._cached[0]:
-            if spread.factored:
-                seen = self.C @ spread.root
-                self._cached = spread, np.einsum("ij,ij->i", seen, seen)
-            else:
-                self._cached = spread, np.maximum(row_variances(self.C, spread.P), 0.0)
-        return self._cached[1]
-
+class Rows(PredictedSensors):
     def block(self, steps: Sequence[Step]) -> Block:
         surprise = np.array([step.surprise for step in steps])
         fused = np.array([step.fused for step in steps])

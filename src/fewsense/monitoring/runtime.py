@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 class _Monitored(Host):
     def __init__(self, source: Plan | StrPath, *, observers: Iterable[Observer] = (), **keys: Any) -> None:
         if isinstance(source, Plan):
-            plan, settings = source, Settings(**{key: v for key, v in keys.items() if v is not None})
+            plan, settings = source, Settings().replace(**keys)
         else:
             plan, settings = load_deployment(source, **keys)
         self.monitor = Monitor()

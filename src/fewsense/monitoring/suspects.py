@@ -15,6 +15,7 @@ from fewsense.arrays import Floats, Mask
 from fewsense.estimators.base import Spread
 from fewsense.monitoring.residuals import Block, Rows
 from fewsense.monitoring.signatures import Signatures
+from fewsense.runtime.gate import MEDIAN_OF_NORMAL
 
 MOST_NAMED = 10
 _FALSE_PER_BLOCK = 1e-7
@@ -32,7 +33,6 @@ _WANDERS_ALLOWED = 5.0
 _WIDEST_SHIFT = 3.5
 _CHANCE_WANDER = 0.05
 _SIGNATURE_BLOCKS = 10
-_MEDIAN_OF_NORMAL = 0.6745
 
 
 @dataclass(frozen=True, slots=True)
@@ -184,7 +184,7 @@ class Suspects:
             self.tied = []
             return {}
         # The median of a few peers is often high by chance.
-        unrest = max(1.0, float(np.median(peers)) / _MEDIAN_OF_NORMAL / (1 + 5 / max(len(peers), 7)))
+        unrest = max(1.0, float(np.median(peers)) / MEDIAN_OF_NORMAL / (1 + 5 / max(len(peers), 7)))
         if unrest > 2:
             self.tied = []
         return {

@@ -55,7 +55,7 @@ def load_deployment(path: StrPath, **flags: Any) -> tuple[Plan, Settings]:
     if settings.plan is None:
         raise InputError(f'{path}: names no plan. Add a line such as plan = "plan.json".')
     plan = load_plan(settings.plan)
-    settings = settings.replace(**{key: value for key, value in flags.items() if value is not None})
+    settings = settings.replace(**flags)
     with blaming(path):
         Routes(plan.model, settings)
     return plan, settings

@@ -206,8 +206,8 @@ class Engine:
             else DataClock(dt, wait, self.settings.lateness)
         )
 
-    def _tell(self, kind: str, message: str, *, warning: bool = True) -> None:
-        self.events.append(Event(kind, message, warning=warning))
+    def _tell(self, kind: str, message: str) -> None:
+        self.events.append(Event(kind, message))
 
     def _watch(self, now: float) -> None:
         clock = self.clock
@@ -253,7 +253,7 @@ class Engine:
             self.next_step = step
         if step < self.next_step:
             return self._file_late(reading, self.next_step - step)
-        open_step = self._open.get(step) or self._open.setdefault(step, _OpenStep(arrival, arrival))
+        open_step = self._open.setdefault(step, _OpenStep(arrival, arrival))
         if sensor in open_step.readings:
             return self.drops.count(sensor, Reason.DUPLICATE)
         open_step.readings[sensor] = value

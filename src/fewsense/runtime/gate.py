@@ -15,7 +15,7 @@ from fewsense.arrays import Floats, Mask
 from fewsense.estimators.base import Estimate, Spread
 from fewsense.runtime.roster import Roster
 
-_MEDIAN_OF_NORMAL = 0.6745
+MEDIAN_OF_NORMAL = 0.6745
 # Rejections in a row after which a spike is no longer the explanation.
 _PERSISTENT = 3
 # Longer than failover takes, so that a spare gets its say first.
@@ -53,9 +53,9 @@ def screen(
     restlessness, median = memory.restlessness, float(ranked[(count - 1) // 2])
     limit = width * max(1.0, restlessness)
     if median <= limit:
-        restlessness += 0.1 * (median / _MEDIAN_OF_NORMAL - restlessness)
+        restlessness += 0.1 * (median / MEDIAN_OF_NORMAL - restlessness)
         if count >= 4:
-            limit = max(limit, width * median / _MEDIAN_OF_NORMAL)
+            limit = max(limit, width * median / MEDIAN_OF_NORMAL)
     if ranked[count - 1] <= limit and not memory.streaks:
         return Verdict(prior, None, GateMemory(restlessness, memory.streaks))
 

@@ -40,7 +40,7 @@ class Traffic:
 
 @dataclass(frozen=True)
 class Vitals:
-    """The runtime's condition. Sensors are indices of the full model. Only read the ledgers."""
+    """The runtime's condition. Sensors are indices of the full model. Only read the ledger."""
 
     online: bool
     listening: Sequence[int]
@@ -62,7 +62,6 @@ class Vitals:
     auditing: bool = False
     audits: int = 0
     shadow_lost: Mapping[int, str] = field(default_factory=dict)
-    shadow_ledger: Ledger | None = None
 
     @classmethod
     def of(cls, engine: Engine, spares: Sequence[int], traffic: Traffic, *, online: bool) -> "Vitals":
@@ -76,7 +75,6 @@ class Vitals:
             auditing=shadow.wants_readings,
             audits=shadow.audits,
             shadow_lost=shadow.engine.health.lost.copy(),
-            shadow_ledger=shadow.engine.ledger,
         )
 
 

@@ -22,9 +22,8 @@ def play_steps(
     Only the plan's sensors are listened to, unless `everything` is set. NaN in `inputs` holds the last
     value. Other keywords are those of `Settings`, such as estimator, forgetting and gate; None is ignored.
     """
-    given = {key: value for key, value in settings.items() if value is not None}
     weights = None if everything else weights_of(plan)
-    engine = Engine(plan.model, weights, Settings(**given | {"clock": "data", "lateness": 0}))
+    engine = Engine(plan.model, weights, Settings().replace(**settings | {"clock": "data", "lateness": 0}))
     for at, row in enumerate(values):
         changes = {} if inputs is None else {i: float(u) for i, u in enumerate(inputs[at]) if np.isfinite(u)}
         yield engine.row(row[engine.roster.indices], changes)

@@ -161,7 +161,9 @@ class Settings(Table):
         return (names,) if isinstance(names, str) and names != "all" else names
 
     def replace(self, **changes: Any) -> Self:
-        return type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | changes)
+        """A checked copy. A change to None stands for a flag that was not given, and is ignored."""
+        given = {key: value for key, value in changes.items() if value is not None}
+        return type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | given)
 
     def source(self, sensor: str) -> Source:
         own = self.sensors.get(sensor)

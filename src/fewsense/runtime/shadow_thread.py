@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,9 +15,10 @@ from fewsense.runtime.payloads import PACKERS, Unusable, unpack
 from fewsense.runtime.pump import Pump
 from fewsense.runtime.routes import Routes
 from fewsense.runtime.shadow import Shadow
+from fewsense.runtime.threads import in_own_loop
 from fewsense.runtime.topics import Topics
 
-_GOODBYE_SECONDS = 2.0
+_GOODBYE_SECONDS = 0.5
 # Calls waiting for the main loop, beyond which the observers miss some.
 _MOST_POSTED = 2000
 
@@ -57,20 +57,12 @@ class ShadowThread:
 
     async def run(self) -> None:
         self._home = asyncio.get_running_loop()
-        loop, stop = asyncio.SelectorEventLoop(), asyncio.Event()
-        thread = threading.Thread(target=self._thread, args=(loop, stop), name="shadow", daemon=True)
-        thread.start()
-        try:
+        async with in_own_loop("shadow", self._serve_or_report):
             await asyncio.Future()
-        finally:
-            with contextlib.suppress(RuntimeError):
-                loop.call_soon_threadsafe(stop.set)
-            await asyncio.to_thread(thread.join, _GOODBYE_SECONDS)
 
-    def _thread(self, loop: asyncio.AbstractEventLoop, stop: asyncio.Event) -> None:
+    async def _serve_or_report(self, stop: asyncio.Event) -> None:
         try:
-            with asyncio.Runner(loop_factory=lambda: loop) as runner:
-                runner.run(self._serve(stop))
+            await self._serve(stop)
         except Exception as error:
             self._wake = None
             self._report(Event("shadow", f"The shadow has stopped: {error!r}. The main estimate goes on."))
@@ -91,7 +83,7 @@ class ShadowThread:
             await stop.wait()
             pump.turn()
             with contextlib.suppress(TimeoutError):
-                await asyncio.wait_for(link.drain(), _GOODBYE_SECONDS / 4)
+                await asyncio.wait_for(link.drain(), _GOODBYE_SECONDS)
             for task in tasks:
                 task.cancel()
 

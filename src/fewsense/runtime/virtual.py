@@ -1,16 +1,49 @@
 """Virtual sensors: what a sensor would read, given an estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import row_variances
+from fewsense.arrays import Floats, Indices, row_variances
 from fewsense.estimators.base import Spread
+from fewsense.models.model import Model
 from fewsense.runtime.events import Step
 from fewsense.runtime.settings import Settings
 from fewsense.runtime.topics import Topics
 from fewsense.selection.plan import Plan
+
+
+class PredictedSensors:
+    """Some sensors of a model, as estimates predict them."""
+
+    def __init__(self, model: Model, sensors: Indices) -> None:
+        self.model, self.sensors = model, sensors
+        rows = slice(None) if np.array_equal(sensors, np.arange(model.m)) else sensors
+        self.C, self.noise = model.C[rows], model.variances[rows]
+        self._D, self._offset = model.D[rows], model.offset[rows]
+        self._cached: tuple[Spread | None, Floats] = None, self.noise
+
+    def expected(self, steps: Sequence[Step]) -> Floats:
+        values: Floats = np.array([step.estimate.x for step in steps]) @ self.C.T + self._offset
+        for row, step in enumerate(steps if self.model.p else ()):
+            if step.u is not None:
+                values[row] += self._D @ step.u
+        return values
+
+    def variances(self, spread: Spread) -> Floats:
+        """The diagonal of CPCᵀ."""
+        if spread is not self._cached[0]:
+            if spread.factored:
+                seen = self.C @ spread.root
+                self._cached = spread, np.einsum("ij,ij->i", seen, seen)
+            else:
+                self._cached = spread, row_variances(self.C, spread.P)
+        return self._cached[1]
+
+    def deviations(self, spread: Spread) -> Floats:
+        """Of a real reading from its estimate, so with the sensor's own noise included."""
+        return np.sqrt(self.variances(spread) + self.noise)
 
 
 class VirtualSensors:
@@ -21,17 +54,9 @@ class VirtualSensors:
         else:
             rows = [model.find_sensor(name) for name in dict.fromkeys(settings.virtual)]
         self.topics = [topics.virtual(model.sensors[row]) for row in rows]
-        self._C, self._D = model.C[rows], model.D[rows]
-        self._offset, self._noise = model.offset[rows], model.variances[rows]
-        self._spread: Spread | None = None
-        self._std: list[float] = []
+        self._sensors = PredictedSensors(model, np.array(rows, dtype=np.intp))
 
     def messages(self, step: Step) -> Iterator[tuple[str, dict[str, Any]]]:
-        """`std` includes the sensor's own noise, so it describes the reading that the real one would give."""
-        estimate = step.estimate
-        if estimate.spread is not self._spread:
-            self._spread = estimate.spread
-            self._std = np.sqrt(row_variances(self._C, estimate.spread.P) + self._noise).tolist()
-        values = self._C @ estimate.x + self._offset + (0 if step.u is None else self._D @ step.u)
-        for topic, value, std in zip(self.topics, values.tolist(), self._std, strict=True):
+        values, stds = self._sensors.expected([step])[0], self._sensors.deviations(step.estimate.spread)
+        for topic, value, std in zip(self.topics, values.tolist(), stds.tolist(), strict=True):
             yield topic, {"step": step.step, "t": step.t, "v": value, "std": std, "status": step.status}

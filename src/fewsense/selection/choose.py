@@ -1,9 +1,7 @@
 """The front door of selection: from a model and a goal to a plan."""
 
 import dataclasses
-import os
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from fewsense.errors import InputError, blaming, notice
 from fewsense.models import checks
 from fewsense.models.files import load_model
 from fewsense.models.model import Model
+from fewsense.progress import Progress, silent
 from fewsense.selection import goals, request, sorted_baseline
 from fewsense.selection.assessment import certify, check_detectable, predict
 from fewsense.selection.forecast import Forecast
@@ -23,7 +22,7 @@ from fewsense.selection.plan import ChosenSensor, Goal, Plan
 from fewsense.selection.rule_table import read_rules
 from fewsense.selection.rules import Rules, Sensor, make_rules, sensor_indices
 from fewsense.selection.sampling import DISTRIBUTIONS, MOST_SAMPLES, Sampler
-from fewsense.selection.search import Aim, Progress, silent
+from fewsense.selection.search import Aim
 from fewsense.selection.units import Units
 from fewsense.storage import StrPath
 
@@ -90,7 +89,7 @@ def select(
     horizon = None if horizon is None else request.whole("--horizon", horizon, 1, _LONGEST_HORIZON)
 
     progress("Reading the model", None)
-    blame = blaming(model) if isinstance(model, str | os.PathLike) else nullcontext()
+    blame = blaming(model)
     noise: dict[str, Any] = {"process_noise": process_noise, "measurement_noise": measurement_noise}
     model = load_model(model, continuous=continuous, dt=dt, candidates=candidates, **noise)
     table = None if rules is None else read_rules(rules, model)

@@ -6,11 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fewsense.arrays import Floats, Indices, Mask, row_variances
+from fewsense.progress import Progress, silent
 from fewsense.selection.forecast import Forecast
 from fewsense.selection.gramian import Gramian
 from fewsense.selection.min_error import ErrorSearch
 from fewsense.selection.plan import Plan
-from fewsense.selection.search import Progress, best_first, silent
+from fewsense.selection.search import best_first
 from fewsense.selection.units import Chosen, Units
 
 # Floating-point operations for the table of losses, and the most rows in it.

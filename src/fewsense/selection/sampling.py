@@ -11,8 +11,8 @@ import numpy as np
 
 from fewsense.arrays import Floats, Indices
 from fewsense.errors import InputError
+from fewsense.progress import Progress, silent
 from fewsense.selection.gramian import Gramian
-from fewsense.selection.search import Progress, silent
 from fewsense.selection.sorted_baseline import metric_of
 
 DISTRIBUTIONS = ("spectral", "max-eig", "trace", "uniform")

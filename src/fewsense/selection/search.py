@@ -6,22 +6,17 @@ and only the shortlist is scored. No clock is read and rounding breaks no tie, s
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from fewsense.arrays import Floats, Mask
+from fewsense.progress import Progress, silent
 from fewsense.selection.units import Chosen, Units
 
-Progress = Callable[[str, float | None], None]
-
 _FRUITLESS_SHAKES = 12
-
-
-def silent(what: str, fraction: float | None) -> None:
-    """The progress of a caller who wants none."""
 
 
 class Effort:

@@ -1,9 +1,7 @@
 """`read_log`: put the stages together."""
 
-import os
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -39,7 +37,7 @@ def read_log(source: Any, *, model: Model | None = None, **flags: Any) -> Log:
         options = replace(options, missing=[options.missing])
     if model is not None:
         options = replace(options, dt=model.dt, expected=frozenset(model.sensors + model.inputs))
-    with blaming(source) if isinstance(source, str | os.PathLike) else nullcontext():
+    with blaming(source):
         return _assemble(read_table(source, options), options)
 
 

@@ -5,7 +5,6 @@ import contextlib
 import errno
 import logging
 import socket
-import threading
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from importlib.resources import files
@@ -24,6 +23,7 @@ from fewsense.monitoring.web.table import SensorTable
 from fewsense.runtime.addresses import parse_listen
 from fewsense.runtime.events import Event
 from fewsense.runtime.observer import Observer
+from fewsense.runtime.threads import in_own_loop
 
 Query = Mapping[str, str]
 Handler = Callable[[web.Request], Awaitable[web.Response]]
@@ -57,21 +57,9 @@ class WebServer(Observer):
         with _listen(self._address) as listener:
             host, port = listener.getsockname()[:2]
             self.url = f"http://{f'[{host}]' if ':' in host else host}:{port}/"
-            loop, stop = asyncio.SelectorEventLoop(), asyncio.Event()
-
-            def serve() -> None:
-                with asyncio.Runner(loop_factory=lambda: loop) as runner:
-                    runner.run(self._serve(listener, stop))
-
-            thread = threading.Thread(target=serve, name="http", daemon=True)
-            thread.start()
-            self._monitor.subject.emit(Event("http", f"The dashboard is at {self.url}", warning=False))
-            try:
+            async with in_own_loop("http", lambda stop: self._serve(listener, stop)):
+                self._monitor.subject.emit(Event("http", f"The dashboard is at {self.url}", warning=False))
                 yield
-            finally:
-                with contextlib.suppress(RuntimeError):  # its loop has ended
-                    loop.call_soon_threadsafe(stop.set)
-                await asyncio.to_thread(thread.join, 2.0)
 
     async def _serve(self, listener: socket.socket, stop: asyncio.Event) -> None:
         self._turn = asyncio.Lock()
