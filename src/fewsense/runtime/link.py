@@ -5,12 +5,11 @@ old topic list. Nothing here blocks its callers: messages wait in bounded mailbo
 """
 
 import asyncio
-import contextlib
 import logging
 import math
 import random
 import time
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Awaitable, Callable, Collection, Iterable
 from typing import Any
 
 import aiomqtt
@@ -130,7 +129,7 @@ class Link:
                 tasks += [
                     self._wire.broken,
                     asyncio.create_task(_until_failure(self._keep_subscribed(client)), name="subscriptions"),
-                    asyncio.create_task(_until_failure(anext(client.messages)), name="disconnection"),
+                    asyncio.create_task(_until_failure(_discard_strays(client)), name="disconnection"),
                 ]
                 self.on_change()
                 done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
@@ -232,12 +231,17 @@ class Link:
         return f"Cannot connect to {address}: {text}. {advice}"
 
 
-async def _until_failure(work: Any) -> Exception:
-    with contextlib.suppress(StopAsyncIteration):
-        try:
-            await work
-        except aiomqtt.MqttError as error:
-            return error
+async def _discard_strays(client: aiomqtt.Client) -> None:
+    """Raises when the connection is lost. Only what is sent unasked, before Wire takes over, comes here."""
+    async for _ in client.messages:
+        pass
+
+
+async def _until_failure(work: Awaitable[None]) -> Exception:
+    try:
+        await work
+    except aiomqtt.MqttError as error:
+        return error
     return ConnectionResetError()
 
 

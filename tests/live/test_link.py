@@ -1,0 +1,33 @@
+import asyncio
+
+from benchmarks.load import publish_packet
+from fewsense.runtime.link import Link
+from fewsense.runtime.settings import Settings
+
+CONNACK = b"\x20\x02\x00\x00"
+
+
+async def test_a_message_right_behind_the_connack_does_not_end_the_connection():
+    """amqtt sends other clients' retained messages that early."""
+
+    async def broker(reader, writer):
+        await reader.read(1024)
+        writer.write(CONNACK + publish_packet("unasked", b"1"))
+        if subscribe := await reader.read(1024):
+            writer.write(b"\x90\x03" + subscribe[2:4] + b"\x00" + publish_packet("wanted", b"2"))
+            await reader.read(1024)
+        writer.close()
+
+    async with await asyncio.start_server(broker, "127.0.0.1", 0) as server:
+        link = Link(Settings(broker=f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}"), "main")
+        outcome = asyncio.Queue()
+        link.on_event = lambda event: event.warning and outcome.put_nowait(event.message)
+        link.on_change = lambda: link.ready and outcome.put_nowait("subscribed")
+        link.want(["wanted"])
+        task = asyncio.create_task(link.run())
+        try:
+            assert await asyncio.wait_for(outcome.get(), 30) == "subscribed"
+            assert link.connections == 1 and link.inbox.messages[-1][:2] == ("wanted", b"2")
+        finally:
+            task.cancel()
+            await asyncio.wait([task])
