@@ -1,14 +1,16 @@
 import asyncio
+from urllib.parse import urlsplit
 
-from benchmarks.load import publish_packet
+from benchmarks.load import RawClient, publish_packet
 from fewsense.runtime.link import Link
 from fewsense.runtime.settings import Settings
+from tests.brokers import Probe
 
 CONNACK = b"\x20\x02\x00\x00"
 
 
 async def test_a_message_right_behind_the_connack_does_not_end_the_connection():
-    """amqtt sends other clients' retained messages that early."""
+    """An unmended amqtt sends other clients' retained messages that early."""
 
     async def broker(reader, writer):
         await reader.read(1024)
@@ -31,3 +33,13 @@ async def test_a_message_right_behind_the_connack_does_not_end_the_connection():
         finally:
             task.cancel()
             await asyncio.wait([task])
+
+
+def test_a_retained_message_goes_only_to_clients_that_subscribe_to_it(broker_url):
+    with Probe(broker_url) as first:
+        first.publish("fewsense/main/status", '{"state": "online"}', retain=True)
+        first.status()
+        with RawClient(urlsplit(broker_url).port, "other") as stranger, Probe(broker_url) as second:
+            first.publish("other", "mine")
+            assert stranger.receive() == b"mine"
+            assert second.status() == {"state": "online"}

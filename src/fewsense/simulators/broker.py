@@ -11,6 +11,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 from fewsense.errors import FewsenseError
 
@@ -49,7 +50,16 @@ async def _serve(port: int) -> None:
     from amqtt.broker import Broker
     from amqtt.errors import BrokerError
 
-    broker = Broker(
+    class MendedBroker(Broker):  # type: ignore[misc]
+        """amqtt sends each new client the retained messages of all other clients' subscriptions, and drops
+        the connection if anyone subscribes meanwhile."""
+
+        async def _publish_retained_messages_for_subscription(self, subscription: Any, session: Any) -> None:
+            subscribers = self._subscriptions.get(subscription[0], ())
+            if any(subscriber.client_id == session.client_id for subscriber, _ in subscribers):
+                await super()._publish_retained_messages_for_subscription(subscription, session)
+
+    broker = MendedBroker(
         {
             "listeners": {"default": {"type": "tcp", "bind": f"{HOST}:{port}"}},
             "plugins": {"amqtt.plugins.authentication.AnonymousAuthPlugin": {"allow_anonymous": True}},
