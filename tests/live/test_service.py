@@ -24,6 +24,8 @@ _, Y = trajectory(MODEL, 120)
 FEW, FEW_P = filterpy_run(MODEL.subset(PLAN.indices), Y[:, PLAN.indices])
 FULL, _ = filterpy_run(MODEL, Y)
 FIRST = 1000
+# For tests that read the broker's log, kill it, or need its speed. The others run on both brokers.
+MOSQUITTO_ONLY = pytest.mark.parametrize("broker_url", ["mosquitto"], indirect=True)
 
 
 @pytest.fixture
@@ -33,16 +35,16 @@ def plan(tmp_path):
 
 
 @pytest.fixture
-def probe(mosquitto):
-    with Probe(mosquitto.url) as probe:
+def probe(broker_url):
+    with Probe(broker_url) as probe:
         yield probe
 
 
 @pytest.fixture
-def run(start, plan, mosquitto, probe):
+def run(start, plan, broker_url, probe):
     def launch(*flags, source=plan):
         seen = len(probe["status"])
-        command = start("run", source, "--broker", mosquitto.url, *flags)
+        command = start("run", source, "--broker", broker_url, *flags)
         wait_until(
             lambda: any(s["state"] == "online" for s in probe["status"][seen:]), what=lambda: command.log
         )
@@ -85,6 +87,7 @@ def test_least_squares_is_fed_rescaled_readings(run, probe):
     assert_allclose(probe.count("estimate", 10)[-1]["x"], expected, atol=1e-8)
 
 
+@MOSQUITTO_ONLY
 def test_the_wall_clock_coasts_through_silence_and_takes_bare_numbers(run, probe, mosquitto):
     probe.publish("sensors/s1", "5", retain=True)
     runtime = run("--shadow", "off", "--json")
@@ -111,6 +114,7 @@ def test_virtual_sensors_have_topics_of_their_own(run, probe):
     assert not probe["virtual/s1"]
 
 
+@MOSQUITTO_ONLY
 def test_a_spare_is_subscribed_to_and_dropped_again(run, probe, mosquitto):
     run("--clock", "data", "--shadow", "off", "--max-wait", 0.05)
     rows = Y.copy()
@@ -127,6 +131,7 @@ def test_a_spare_is_subscribed_to_and_dropped_again(run, probe, mosquitto):
     assert max(column(probe["estimate"][35:50], "used")) >= 3
 
 
+@MOSQUITTO_ONLY
 def test_it_comes_back_after_the_broker_is_killed(run, probe, mosquitto):
     runtime = run("--clock", "data", "--shadow", "always", "--max-wait", 20)
     probe.send_rows(MODEL, Y[:20], FIRST)
@@ -165,6 +170,15 @@ def test_after_kill_9_the_will_is_sent_and_the_checkpoint_resumes(run, probe, tm
     assert json.loads(file.read_text())["state"]["next_step"] == FIRST + 30
 
 
+def test_a_late_reading_reaches_the_checkpoint_with_no_further_step(run, probe, tmp_path):
+    run("--clock", "data", "--shadow", "off", "--state", tmp_path, "--max-wait", 0.2)
+    file = tmp_path / "main.checkpoint.json"
+    probe.send_rows(MODEL, Y[:1], FIRST, CHOSEN[:2])
+    wait_until(file.exists)
+    probe.send_rows(MODEL, Y[:1], FIRST, CHOSEN[2:])
+    wait_until(lambda: np.allclose(json.loads(file.read_text())["state"]["x"], FEW[0], atol=1e-10))
+
+
 def test_sighup_loads_a_new_plan_and_keeps_the_state(run, probe, plan):
     runtime = run("--clock", "data", "--shadow", "off", "--max-wait", 20)
     probe.send_rows(MODEL, Y[:10], FIRST)
@@ -181,6 +195,7 @@ def test_sighup_loads_a_new_plan_and_keeps_the_state(run, probe, plan):
     assert_allclose(column(probe.count("estimate", 20), "x"), filterpy_run(MODEL, heard)[0], atol=1e-8)
 
 
+@MOSQUITTO_ONLY
 def test_by_default_the_shadow_listens_to_a_small_share(run, probe, plan, mosquitto):
     runtime = run("--clock", "data", "--json")
     cli("simulate", plan, "--broker", mosquitto.url, "--lock-step", "--steps", 1500)
@@ -189,9 +204,9 @@ def test_by_default_the_shadow_listens_to_a_small_share(run, probe, plan, mosqui
     assert summary["shadow_messages"] < 0.15 * 1500 * 12 and summary["net_saving"] > 0.5
 
 
-def test_the_shadow_runs_as_its_own_process(run, probe, start, plan, mosquitto):
+def test_the_shadow_runs_as_its_own_process(run, probe, start, plan, broker_url):
     run("--clock", "data", "--shadow", "off", "--max-wait", 20)
-    shadow = start("shadow", plan, "--broker", mosquitto.url, "--clock", "data", "--always", "--max-wait", 20)
+    shadow = start("shadow", plan, "--broker", broker_url, "--clock", "data", "--always", "--max-wait", 20)
     probe.status(topic="shadow/status")
     probe.send_rows(MODEL, Y, FIRST)
     last = probe.count("shadow", 119)[-1]
@@ -202,14 +217,14 @@ def test_the_shadow_runs_as_its_own_process(run, probe, start, plan, mosquitto):
     assert probe.status()["sensors"] == CHOSEN
 
 
-async def test_a_stalled_shadow_does_not_hold_up_an_embedded_runtime(mosquitto, probe):
+async def test_a_stalled_shadow_does_not_hold_up_an_embedded_runtime(broker_url, probe):
     release = threading.Event()
 
     class Stall(fewsense.Observer):
         def study(self, pair):
             release.wait(60)
 
-    settings = {"broker": mosquitto.url, "clock": "data", "shadow": "always", "max_wait": 20}
+    settings = {"broker": broker_url, "clock": "data", "shadow": "always", "max_wait": 20}
     async with fewsense.Runtime(PLAN, observers=[Stall()], **settings) as runtime:
         steps = runtime.steps()
         await asyncio.to_thread(probe.send_rows, MODEL, Y, FIRST)
@@ -220,6 +235,7 @@ async def test_a_stalled_shadow_does_not_hold_up_an_embedded_runtime(mosquitto, 
     assert [step async for step in steps] == []
 
 
+@MOSQUITTO_ONLY
 async def test_overload_sheds_the_oldest_and_says_so(mosquitto, probe, caplog):
     settings = {"broker": mosquitto.url, "clock": "data", "shadow": "off", "limits": {"queue_messages": 30}}
     async with fewsense.Runtime(PLAN, **settings) as runtime:
@@ -235,11 +251,11 @@ async def test_overload_sheds_the_oldest_and_says_so(mosquitto, probe, caplog):
     assert "Overloaded" in caplog.text
 
 
-async def test_a_broken_observer_does_not_stop_the_estimate(mosquitto, probe, caplog):
+async def test_a_broken_observer_does_not_stop_the_estimate(broker_url, probe, caplog):
     class Broken(fewsense.Observer):
         def on_step(self, step, latency):
             raise RuntimeError
 
-    async with fewsense.Runtime(PLAN, observers=[Broken()], broker=mosquitto.url, shadow="off"):
+    async with fewsense.Runtime(PLAN, observers=[Broken()], broker=broker_url, shadow="off"):
         await asyncio.to_thread(probe.count, "estimate", 5)
     assert caplog.text.count("Broken.on_step failed") == 1

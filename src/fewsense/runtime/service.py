@@ -1,6 +1,7 @@
 """The live service: an engine fed by the chosen sensors' topics, with failover and checkpoints."""
 
 import asyncio
+import contextlib
 import math
 from collections.abc import Coroutine, Iterable, Sequence
 from dataclasses import replace
@@ -155,7 +156,10 @@ class Service(Host):
 
         try:
             while True:
-                await self._stepped.wait()
+                # A late reading changes the state with no new step, so silence is no reason to skip a look.
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout(_CHECKPOINT_SECONDS):
+                        await self._stepped.wait()
                 self._stepped.clear()
                 await save()
                 await asyncio.sleep(_CHECKPOINT_SECONDS)
