@@ -13,10 +13,10 @@ from benchmarks.tables import print_table
 from fewsense import select
 from fewsense.reports import pages
 from fewsense.selection.analysis.gramian import Gramian, spectral_radius
-from fewsense.selection.analysis.least_squares import weighted_error
 from fewsense.selection.analysis.riccati import steady_covariances
 from fewsense.selection.methods import sorted_baseline
 from fewsense.selection.methods.sampling import Sampler
+from fewsense.selection.plans.least_squares import weighted_error
 from harness.selection_systems import paper_system
 
 HORIZON, TRIALS, DELTA = 100, 100, 0.1

@@ -14,8 +14,9 @@ from fewsense.readings.payloads.writers import Writer
 from fewsense.recording.log_file import LogFile
 from fewsense.recording.site_file import site_text
 from fewsense.recording.survey import MOST_TOPICS, Survey
-from fewsense.runtime.routes import Router, Routes
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.routing.router import Router
 from harness.support import random_model
 
 NOW, COUNT = 1.8e9, 3000

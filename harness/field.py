@@ -11,7 +11,7 @@ import orjson
 from scipy.linalg import expm, solve_continuous_lyapunov
 
 import fewsense
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
 from fewsense.simulators.dry_run import DryRun
 
 SLICES = 50

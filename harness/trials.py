@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from fewsense.runtime.monitor import Monitor
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.watching.monitor import Monitor
 from fewsense.simulators.dry_run import DryRun
 from fewsense.simulators.plants import Plant
 from fewsense.simulators.scenario import Scenario

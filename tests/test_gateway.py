@@ -17,7 +17,7 @@ import fewsense
 from fewsense import InputError, storage
 from fewsense.errors import FewsenseError, blaming
 from fewsense.format_versions import parse_toml
-from fewsense.runtime.config_file import load_deployment
+from fewsense.runtime.config.config_file import load_deployment
 from fewsense.runtime.event import Event
 from fewsense.runtime.supervisor import Supervisor
 from harness.support import ROOT

@@ -25,13 +25,13 @@ if TYPE_CHECKING:
     from fewsense.reports.plan_report import write_plan_report as write_plan_report
     from fewsense.runtime.embedding import Runtime as Runtime
     from fewsense.runtime.embedding import ShadowRuntime as ShadowRuntime
-    from fewsense.runtime.observers import Observer as Observer
+    from fewsense.runtime.watching.observers import Observer as Observer
     from fewsense.selection.actuators import select_actuators as select_actuators
-    from fewsense.selection.analysis.least_squares import least_squares_error as least_squares_error
     from fewsense.selection.choose import plan_for as plan_for
     from fewsense.selection.choose import select as select
-    from fewsense.selection.plan import Plan as Plan
-    from fewsense.selection.plan import load_plan as load_plan
+    from fewsense.selection.plans.least_squares import least_squares_error as least_squares_error
+    from fewsense.selection.plans.plan import Plan as Plan
+    from fewsense.selection.plans.plan import load_plan as load_plan
 
 
 __all__, __getattr__, __dir__ = exports(
@@ -49,11 +49,11 @@ __all__, __getattr__, __dir__ = exports(
         "reports.plan_report": ["write_plan_report"],
         "replay.session": ["Replay"],
         "runtime.embedding": ["Runtime", "ShadowRuntime"],
-        "runtime.observers": ["Observer"],
+        "runtime.watching.observers": ["Observer"],
         "selection.actuators": ["select_actuators"],
         "selection.choose": ["plan_for", "select"],
-        "selection.analysis.least_squares": ["least_squares_error"],
-        "selection.plan": ["Plan", "load_plan"],
+        "selection.plans.least_squares": ["least_squares_error"],
+        "selection.plans.plan": ["Plan", "load_plan"],
     },
 )
 moved.keep_old_paths()

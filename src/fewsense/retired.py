@@ -3,7 +3,7 @@
 import numpy as np
 
 from fewsense.arrays import Floats
-from fewsense.selection.plan import Plan, load_plan
+from fewsense.selection.plans.plan import Plan, load_plan
 from fewsense.storage import StrPath
 
 

@@ -6,10 +6,10 @@ import pkgutil
 from importlib import import_module
 
 import typer
+from fewsense.runtime.settings import Settings
 
 import fewsense
 from fewsense.cli import app
-from fewsense.runtime.settings import Settings
 
 # Named in the manual, or returned by something that is.
 DOCUMENTED = [

@@ -2,11 +2,12 @@
 
 import re
 
+from fewsense.runtime.own_topics import Topics
+from fewsense.runtime.virtual_sensors import VirtualSensors
+
 import fewsense
 from fewsense.monitoring.metrics import Metrics
 from fewsense.monitoring.server import WebServer
-from fewsense.runtime.own_topics import Topics
-from fewsense.runtime.virtual_sensors import VirtualSensors
 from harness.support import random_model
 from harness.trials import Trial
 

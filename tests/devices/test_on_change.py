@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fewsense
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
 from fewsense.simulators.dry_run import DryRun
 from tests.runtime.bench import START, dropped
 

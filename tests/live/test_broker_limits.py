@@ -9,10 +9,12 @@ import pytest
 import trustme
 
 from fewsense.errors import FewsenseError
-from fewsense.runtime.addresses import parse_broker
-from fewsense.runtime.mqtt import batched_socket, connection, refusals
-from fewsense.runtime.mqtt.connection import Link
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.addresses import parse_broker
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.mqtt import link as connection
+from fewsense.runtime.mqtt import refusals
+from fewsense.runtime.mqtt import wire as batched_socket
+from fewsense.runtime.mqtt.link import Link
 from harness.brokers import Mosquitto, Probe, wait_until
 from harness.raw_client import RawClient, packet, publish_packet, text_field
 from harness.support import program

@@ -1,8 +1,8 @@
 import asyncio
 from urllib.parse import urlsplit
 
-from fewsense.runtime.mqtt.connection import Link
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.mqtt.link import Link
 from harness.brokers import Probe
 from harness.raw_client import RawClient, publish_packet
 

@@ -230,10 +230,10 @@ def test_size_limits(read, tmp_path, monkeypatch):
         sparse.truncate(2**30 + 1)
     with pytest.raises(InputError, match="limit of 1 GiB"):
         read_log(tmp_path / "huge.csv")
-    monkeypatch.setattr("fewsense.logs.sources.MOST_BYTES", 10**5)
+    monkeypatch.setattr("fewsense.logs.formats.sources.MOST_BYTES", 10**5)
     with pytest.raises(InputError, match="unpacked"):
         read(gzip.compress(b"1,2\n" * 10**5))
-    monkeypatch.setattr("fewsense.logs.table.MOST_CELLS", 1000)
+    monkeypatch.setattr("fewsense.logs.cells.table.MOST_CELLS", 1000)
     with pytest.raises(InputError, match="more than 1,000 cells"):
         read(TEXT)
 

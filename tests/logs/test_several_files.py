@@ -113,7 +113,7 @@ def test_a_broken_file_is_named(tmp_path):
 
 
 def test_all_that_an_archive_holds_counts_toward_the_limit(read, monkeypatch):
-    monkeypatch.setattr("fewsense.logs.sources.MOST_BYTES", 10**4)
+    monkeypatch.setattr("fewsense.logs.formats.sources.MOST_BYTES", 10**4)
     text, packed = NORTH.to_csv().encode(), io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         for k in range(6):

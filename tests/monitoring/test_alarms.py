@@ -7,9 +7,9 @@ import pytest
 
 import fewsense
 from fewsense.logs import read_log
-from fewsense.runtime.core.alarms import ADVICE, Kind
 from fewsense.runtime.core.diagnosis.suspects import MOST_NAMED
-from fewsense.runtime.monitor import judge
+from fewsense.runtime.core.verdict.alarms import ADVICE, Kind
+from fewsense.runtime.watching.monitor import judge
 from fewsense.selection.choose import plan_for
 from fewsense.simulators.plants import heated_plate
 from fewsense.simulators.scenario import Scenario

@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 import numpy as np
 import pytest
 
-from fewsense.runtime.core.alarms import ADVICE, Kind
+from fewsense.runtime.core.verdict.alarms import ADVICE, Kind
 from fewsense.selection.choose import plan_for
 from harness.brokers import Probe, wait_until
 from harness.filter_oracles import trajectory

@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from scipy import linalg, stats
 
 import fewsense
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.diagnosis.bounds import RARE, Spectrum, mean_square_quantile
 from fewsense.runtime.core.diagnosis.levels import Level
 from fewsense.runtime.core.diagnosis.residuals import Rows
 from fewsense.runtime.core.diagnosis.signatures import Signatures
 from fewsense.runtime.core.engine import Engine
-from fewsense.runtime.history import STEPS_KEPT
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.watching.history import STEPS_KEPT
 from harness.support import random_model
 from harness.trials import Trial, readings_of
 

@@ -7,8 +7,8 @@ import pytest
 
 from fewsense import Model, plan_for
 from fewsense.recording.checkup import Checkup
-from fewsense.runtime.routes import Routes
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.config.settings import Settings
 from harness.brokers import Probe
 from harness.support import cli
 from tests.runtime.hearing import NOW

@@ -13,8 +13,8 @@ from fewsense import InputError
 from fewsense.recording.log_file import LogFile
 from fewsense.recording.site_file import site_text, write_unless_edited
 from fewsense.recording.survey import Survey
-from fewsense.runtime.config_file import load_settings
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.config_file import load_settings
+from fewsense.runtime.config.settings import Settings
 from harness.mixed_site import NAMES, MixedSite
 from tests.runtime.hearing import NOW, Notes
 

@@ -8,9 +8,9 @@ from filterpy.kalman import KalmanFilter
 
 from fewsense import InputError
 from fewsense.replay.session import Replay
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.engine import Engine
-from fewsense.runtime.core.roster import weights_of
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.core.filter.roster import weights_of
 from fewsense.selection.choose import plan_for
 from harness.logs import frame
 from harness.support import cli, random_model

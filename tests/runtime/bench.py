@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.engine import Engine
-from fewsense.runtime.settings import Settings
 
 START = 1_700_000_000
 

@@ -2,8 +2,9 @@
 
 from functools import partialmethod
 
-from fewsense.runtime.routes import Router, Routes
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.routing.router import Router
 from harness.support import random_model
 
 NOW = 1_800_000_000.0

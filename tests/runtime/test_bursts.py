@@ -9,9 +9,10 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from fewsense.runtime.bursts import deliver_burst
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.engine import Engine
-from fewsense.runtime.routes import Router, Routes
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.routing.router import Router
 from harness.support import random_model
 
 MODEL = random_model(2, 12)

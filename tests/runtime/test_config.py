@@ -9,13 +9,13 @@ from hypothesis import strategies as st
 from fewsense import InputError, plan_for
 from fewsense.errors import Notice
 from fewsense.readings.name_patterns import captures
-from fewsense.runtime.broker_settings import Limits
-from fewsense.runtime.config_file import load_deployment, load_settings
+from fewsense.runtime.config.broker_settings import Limits
+from fewsense.runtime.config.config_file import load_deployment, load_settings
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.event import Event
-from fewsense.runtime.event_log import Journal
-from fewsense.runtime.mqtt.bounded_queue import Mailbox
-from fewsense.runtime.routes import Routes
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.mqtt.mailbox import Mailbox
+from fewsense.runtime.watching.journal import Journal
 from harness.support import ROOT, cli, random_model
 
 

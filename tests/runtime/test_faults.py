@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 import fewsense
 from fewsense import plan_for
 from fewsense.replay.playback import play
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
 from fewsense.simulators.dry_run import DryRun
 from fewsense.simulators.plants import heated_plate
 from fewsense.simulators.scenario import Scenario

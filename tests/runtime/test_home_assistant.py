@@ -5,8 +5,8 @@ import jinja2
 import pytest
 
 from fewsense import InputError
-from fewsense.runtime.home_assistant import discovery_messages
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.outputs.home_assistant import discovery_messages
 from harness.support import random_model
 
 NAMES = ["hall/T é", "hall/T è", "rh_humidity", "plain"]

@@ -5,7 +5,7 @@ import pytest
 
 import fewsense
 from fewsense.replay.playback import play_steps
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
 from fewsense.simulators.dry_run import DryRun
 from fewsense.simulators.site import Site
 

@@ -13,7 +13,7 @@ from fewsense.readings.payloads import influx, senml
 from fewsense.readings.payloads.discovery import Discovery
 from fewsense.readings.payloads.sparkplug_writer import EdgeNodes
 from fewsense.readings.reasons import Unusable
-from fewsense.runtime.config_file import load_settings
+from fewsense.runtime.config.config_file import load_settings
 from harness.support import ROOT
 from tests.runtime.hearing import NOW, Notes
 

@@ -5,10 +5,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from fewsense.runtime.config_file import load_settings
+from fewsense.runtime.config.config_file import load_settings
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.engine import Engine
-from fewsense.runtime.routes import Router, Routes
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.routing.router import Router
 from harness.support import ROOT, random_model
 from tests.runtime.bench import START, dropped
 

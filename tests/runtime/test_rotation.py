@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fewsense
-from fewsense.runtime.monitor import judge
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.watching.monitor import judge
 from fewsense.simulators.dry_run import DryRun
 from fewsense.simulators.scenario import Scenario
 from fewsense.simulators.site import Site

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 
 import fewsense
 from fewsense import plan_for
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
 from fewsense.simulators.dry_run import DryRun
 from fewsense.simulators.scenario import Scenario
 from fewsense.simulators.site import Site

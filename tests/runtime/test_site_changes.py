@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 import fewsense
 from fewsense.runtime.checkpoint import Checkpoint, CheckpointFile
-from fewsense.runtime.core.carry_over import carry_over
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.core.filter.carry_over import carry_over
 from harness.brokers import Probe, wait_until
 from harness.filter_oracles import filterpy_run, trajectory
 from harness.support import random_model

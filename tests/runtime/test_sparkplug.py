@@ -8,7 +8,8 @@ import pytest
 
 from fewsense.readings.payloads.sparkplug import Address, rebirth_request
 from fewsense.readings.payloads.sparkplug_schema import payload_class
-from fewsense.runtime.routes import Router, Routes
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.routing.router import Router
 from harness.brokers import wait_until
 from harness.support import ROOT
 from tests.runtime.hearing import NOW, Notes

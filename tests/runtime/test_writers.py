@@ -5,7 +5,7 @@ import json
 import pytest
 
 from fewsense.readings.payloads.writers import Writer
-from fewsense.runtime.config_file import load_settings
+from fewsense.runtime.config.config_file import load_settings
 from harness.support import ROOT
 from tests.runtime.hearing import NOW, Notes
 

@@ -12,7 +12,7 @@ from fewsense.models.files import save_model
 from fewsense.reports.plan_report import write_plan_report
 from fewsense.reports.replay_report import ReplayReport
 from fewsense.selection.choose import plan_for
-from fewsense.selection.insight import Insight
+from fewsense.selection.plans.insight import Insight
 from harness.selection_oracles import error_of
 from harness.selection_systems import offset_site
 from harness.support import cli, random_model

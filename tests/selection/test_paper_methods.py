@@ -6,8 +6,8 @@ import scipy.linalg
 
 from fewsense import InputError, Model, select, select_actuators
 from fewsense.selection.analysis.gramian import Gramian
-from fewsense.selection.analysis.least_squares import least_squares_error
 from fewsense.selection.methods.sampling import Sampler
+from fewsense.selection.plans.least_squares import least_squares_error
 from harness.selection_oracles import epsilon_of, sensor_gramians
 from harness.selection_systems import cosine_plate
 from harness.support import random_model

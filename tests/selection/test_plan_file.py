@@ -6,8 +6,8 @@ import pytest
 
 from fewsense import InputError, Notice, load_plan, select, select_actuators
 from fewsense.models.files import save_model
-from fewsense.selection.assessment import sensor_errors
 from fewsense.selection.choose import plan_for
+from fewsense.selection.plans.assessment import sensor_errors
 from harness.selection_oracles import posterior_of
 from harness.support import ROOT, random_model
 

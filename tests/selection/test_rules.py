@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from fewsense import InputError, Model, Notice, select
-from fewsense.selection.rule_table import read_rules, read_site
-from fewsense.selection.rules import Rules
+from fewsense.selection.constraints.rule_table import read_rules, read_site
+from fewsense.selection.constraints.rules import Rules
 from fewsense.selection.spares import choose_spares
 from harness.selection_oracles import epsilon_of, error_of
 from harness.support import random_model

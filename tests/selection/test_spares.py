@@ -7,7 +7,7 @@ import pytest
 
 from fewsense import Model, select
 from fewsense.selection.choose import plan_for
-from fewsense.selection.plan import ChosenSensor
+from fewsense.selection.plans.plan import ChosenSensor
 from fewsense.selection.spares import choose_spares
 from harness.selection_oracles import epsilon_of, error_of
 from harness.support import random_model
@@ -56,6 +56,6 @@ def test_an_unstable_state_gets_its_cover_back_and_useless_sensors_are_left():
 
 
 def test_what_the_runtime_imports_stays_light():
-    code = "import sys, fewsense.selection.spares, fewsense.selection.plan_format; print(*sys.modules)"
+    code = "import sys, fewsense.selection.spares, fewsense.selection.plans.plan_format; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert not {"scipy", "pandas", "matplotlib"} & set(loaded.split())

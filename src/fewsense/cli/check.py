@@ -29,7 +29,7 @@ def check(
     """Show what each sensor sends, or why nothing came. Exits 1 if a chosen one is unusable."""
     serving.prepare()
     from fewsense.recording.checker import Checker
-    from fewsense.runtime.config_file import load_deployment
+    from fewsense.runtime.config.config_file import load_deployment
 
     if duration is not None and not 0 < duration < float("inf"):
         raise InputError("--duration must be a number above zero.")

@@ -8,7 +8,7 @@ from typing import Annotated
 from fewsense.cli import serving
 from fewsense.cli.console import JsonFlag, print_json
 from fewsense.errors import InputError
-from fewsense.runtime.addresses import parse_listen
+from fewsense.runtime.config.addresses import parse_listen
 
 _UNWATCHED_SECONDS = 60.0
 

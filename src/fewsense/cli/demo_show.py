@@ -9,11 +9,11 @@ from typing import Any, Protocol
 
 from fewsense.runtime.embedding import Runtime
 from fewsense.runtime.event import Event
-from fewsense.runtime.history import STEPS_KEPT
-from fewsense.runtime.monitor import judge
-from fewsense.runtime.observers import Observer
+from fewsense.runtime.watching.history import STEPS_KEPT
+from fewsense.runtime.watching.monitor import judge
+from fewsense.runtime.watching.observers import Observer
 from fewsense.selection.choose import select
-from fewsense.selection.plan import Plan
+from fewsense.selection.plans.plan import Plan
 from fewsense.simulators.plants import heated_plate
 from fewsense.simulators.publisher import Publisher
 from fewsense.simulators.scenario import Scenario

@@ -13,8 +13,8 @@ from rich.text import Text
 from fewsense.cli.demo_show import Show
 from fewsense.monitoring.field_map import FieldMap
 from fewsense.monitoring.sensor_table import Role, roles_of
-from fewsense.runtime.history import STEPS_SHOWN
-from fewsense.runtime.monitor import judge
+from fewsense.runtime.watching.history import STEPS_SHOWN
+from fewsense.runtime.watching.monitor import judge
 
 _LINE_SECONDS = 5.0
 _RAMP = np.array(

@@ -40,6 +40,9 @@ def fit(
             metavar="A,B", help="Columns that are control inputs, and not sensors.", show_default=False
         ),
     ] = "",
+    frozen: Annotated[
+        bool, typer.Option("--frozen", help="Keep the model as fitted, and do not learn while it runs.")
+    ] = False,
     as_json: JsonFlag = False,
     *,
     log_flags: LogFlags,
@@ -52,7 +55,9 @@ def fit(
     model_suffix(output)
     with progress() as advance:
         report = advance if sys.stderr.isatty() else _stages_as_lines()
-        result = fit_in_detail(logs, states=states, inputs=inputs, dt=dt, progress=report, **log_flags)
+        result = fit_in_detail(
+            logs, states=states, inputs=inputs, frozen=frozen, dt=dt, progress=report, **log_flags
+        )
         result.model.save(output)
     if as_json:
         print_json(_summary(result) | {"model": str(output)})
@@ -91,7 +96,7 @@ def _summary(result: "Fit") -> dict[str, Any]:
 
 def _print_summary(result: "Fit", output: Path, timed: bool) -> None:
     from fewsense.fitting.overview import left_out_lines, sensor_lines, understood
-    from fewsense.logs.grid import duration_text
+    from fewsense.logs.timing.grid import duration_text
     from fewsense.text import count_text, listing
 
     model, log = result.model, result.log

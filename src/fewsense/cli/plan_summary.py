@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from fewsense.selection.analysis.least_squares import least_squares_error
 from fewsense.selection.analysis.noise import heard_shares
 from fewsense.selection.analysis.stand_in import is_static
-from fewsense.selection.figures import Alternative, Predicted
-from fewsense.selection.insight import Offer
-from fewsense.selection.plan import Plan
+from fewsense.selection.plans.figures import Alternative, Predicted
+from fewsense.selection.plans.insight import Offer
+from fewsense.selection.plans.least_squares import least_squares_error
+from fewsense.selection.plans.plan import Plan
 from fewsense.text import count_text, listing
 
 _MOST_NAMES = 60

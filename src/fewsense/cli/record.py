@@ -49,8 +49,8 @@ def record(
     from fewsense.cli.record_view import closing_words, summary
     from fewsense.recording.recorder import Recorder
     from fewsense.recording.survey import MOST_TOPICS
-    from fewsense.runtime.config_file import load_settings
-    from fewsense.runtime.settings import Settings
+    from fewsense.runtime.config.config_file import load_settings
+    from fewsense.runtime.config.settings import Settings
 
     for flag, number in (("--duration", duration), ("--max-topics", max_topics)):
         if number is not None and not 0 < number < float("inf"):

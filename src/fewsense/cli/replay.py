@@ -104,7 +104,7 @@ def _summary(run: "Replay") -> dict[str, Any]:
 
 
 def _print_summary(run: "Replay") -> None:
-    from fewsense.logs.grid import duration_text
+    from fewsense.logs.timing.grid import duration_text
     from fewsense.replay.baseline import single_sensor_scores
     from fewsense.text import count_text
 

@@ -83,7 +83,7 @@ def run(
 
 
 async def _reload(runtime: "Runtime", source: Path, flags: dict[str, Any]) -> None:
-    from fewsense.runtime.config_file import load_deployment
+    from fewsense.runtime.config.config_file import load_deployment
     from fewsense.runtime.event import Event
 
     try:

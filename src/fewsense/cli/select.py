@@ -113,7 +113,7 @@ def select(
     from fewsense.cli.plan_summary import plan_summary, print_plan
     from fewsense.selection import choose
     from fewsense.selection.actuators import select_actuators
-    from fewsense.selection.insight import Insight
+    from fewsense.selection.plans.insight import Insight
 
     check_outputs(output, report, inputs=(model, rules) if rules else (model,))
     with progress() as advance:

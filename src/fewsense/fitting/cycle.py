@@ -12,7 +12,7 @@ from scipy.linalg import block_diag
 
 from fewsense.arrays import Floats, Indices
 from fewsense.fitting.dynamics import Dynamics
-from fewsense.logs.times import DAY
+from fewsense.logs.timing.times import DAY
 
 # A cycle is trusted for several times as long as it was watched, but fading any slower than over this many
 # steps could not be told from not fading.

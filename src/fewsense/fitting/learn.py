@@ -20,8 +20,8 @@ from fewsense.fitting.response import Response, learn_response
 from fewsense.fitting.search import best_cycle, best_recipe
 from fewsense.fitting.validation import Fold
 from fewsense.logs import Log, read_log
-from fewsense.logs.sources import sole
-from fewsense.logs.table import names_in
+from fewsense.logs.cells.table import names_in
+from fewsense.logs.formats.sources import sole
 from fewsense.models.model import Model
 from fewsense.progress import Progress, silent
 
@@ -61,16 +61,18 @@ def fit(
     *,
     states: int | None = None,
     inputs: str | Sequence[str] = (),
+    frozen: bool = False,
     progress: Progress | None = None,
     **log_flags: Any,
 ) -> Model:
     """A model of a log: anything that `read_log` takes, such as paths, a DataFrame or an array.
 
     Its order, regularisation and daily cycle are chosen by validation on the end of the log; `states` fixes
-    the order. `inputs` names the columns that are control inputs, and not sensors. Other keywords are those
-    of `read_log`, such as dt and time_column.
+    the order. `inputs` names the columns that are control inputs, and not sensors. The model goes on learning
+    in `run` and `replay`, unless it is `frozen`. Other keywords are those of `read_log`, such as dt and
+    time_column.
     """
-    result = fit_in_detail(log, states=states, inputs=inputs, progress=progress, **log_flags)
+    result = fit_in_detail(log, states=states, inputs=inputs, frozen=frozen, progress=progress, **log_flags)
     for name, reason in result.left_out.items():
         notice(f"Left out {name!r}: {reason}.")
     return result.model
@@ -81,6 +83,7 @@ def fit_in_detail(
     *,
     states: int | None = None,
     inputs: str | Sequence[str] = (),
+    frozen: bool = False,
     progress: Progress | None = None,
     **log_flags: Any,
 ) -> Fit:
@@ -92,10 +95,10 @@ def fit_in_detail(
     inputs, keep = names_in(inputs), names_in(log_flags.pop("keep", ()))
     with blaming(sole(log)):
         read = read_log(log, keep=[*keep, *inputs], **log_flags)
-        return _fit(read, screening.screen(read, inputs, keep), states, report)
+        return _fit(read, screening.screen(read, inputs, keep), states, report, learns=not frozen)
 
 
-def _fit(log: Log, usable: screening.Usable, states: int | None, progress: Progress) -> Fit:
+def _fit(log: Log, usable: screening.Usable, states: int | None, progress: Progress, *, learns: bool) -> Fit:
     sensors, z, steps = usable.sensors, usable.values, usable.steps
     if states is not None and states > MOST_LAGS * len(sensors):
         raise InputError(
@@ -163,6 +166,7 @@ def _fit(log: Log, usable: screening.Usable, states: int | None, progress: Progr
         P0=made.P0 * factor**2,
         sensors=sensors,
         fitted=True,
+        learns=learns,
         largest_move=move,
         **control,
         **facts,

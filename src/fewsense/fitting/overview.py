@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fewsense.logs import Log
-from fewsense.logs.grid import duration_text
+from fewsense.logs.timing.grid import duration_text
 from fewsense.models.model import Model
 from fewsense.text import listing
 

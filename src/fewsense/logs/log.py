@@ -7,8 +7,8 @@ import numpy as np
 
 from fewsense.arrays import Floats, Indices
 from fewsense.errors import InputError, did_you_mean, notice
-from fewsense.logs.table import MOST_CELLS, clean_name
-from fewsense.logs.times import DAY, MONTH, Times
+from fewsense.logs.cells.table import MOST_CELLS, clean_name
+from fewsense.logs.timing.times import DAY, MONTH, Times
 from fewsense.models.model import Model
 from fewsense.readings.recorded import Reports
 from fewsense.text import listing

@@ -9,16 +9,16 @@ import numpy as np
 
 from fewsense.arrays import Indices, row_variances
 from fewsense.errors import InputError, blaming, notice
-from fewsense.logs import missing_codes, units
-from fewsense.logs.extraction import Extraction, tell_of_near_twins
+from fewsense.logs.cells.series import Series, merged
+from fewsense.logs.cells.table import Options, Table, clean_name, names_in, stacked
+from fewsense.logs.formats.sources import read_tables, sole
 from fewsense.logs.log import Log
-from fewsense.logs.not_sensors import find_not_sensors
+from fewsense.logs.meaning import missing_codes, units
+from fewsense.logs.meaning.extraction import Extraction, tell_of_near_twins
+from fewsense.logs.meaning.not_sensors import find_not_sensors
+from fewsense.logs.meaning.stations import station_of_each_file
 from fewsense.logs.row_steps import Timeline
-from fewsense.logs.series import Series, merged
-from fewsense.logs.sources import read_tables, sole
-from fewsense.logs.stations import station_of_each_file
-from fewsense.logs.table import Options, Table, clean_name, names_in, stacked
-from fewsense.logs.times import Times, joined_times
+from fewsense.logs.timing.times import Times, joined_times
 from fewsense.models.model import Model
 from fewsense.text import listing
 

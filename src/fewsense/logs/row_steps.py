@@ -6,12 +6,12 @@ import numpy as np
 
 from fewsense.arrays import Floats, Indices
 from fewsense.errors import InputError, notice
-from fewsense.logs import grid
+from fewsense.logs.cells.series import Series, looks_written_on_change
+from fewsense.logs.cells.table import MOST_CELLS, MOST_STEPS, Options, Table
 from fewsense.logs.log import Clock
-from fewsense.logs.series import Series, looks_written_on_change
-from fewsense.logs.table import MOST_CELLS, MOST_STEPS, Options, Table
-from fewsense.logs.times import MONTH, Times
-from fewsense.logs.zones import utc_offsets
+from fewsense.logs.timing import grid
+from fewsense.logs.timing.times import MONTH, Times
+from fewsense.logs.timing.zones import utc_offsets
 from fewsense.readings.recorded import Reports
 from fewsense.text import count_text, listing
 

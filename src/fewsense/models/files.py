@@ -92,7 +92,7 @@ def _build(
     A = fields["A"] = checks.square("A", fields["A"])
     for key in fields.keys() & NAME_KEYS:
         fields[key] = _name_list(fields[key])
-    fields["fitted"] = _truth("fitted", fields.get("fitted", False))
+    fields |= {key: _truth(key, fields.get(key, False)) for key in ("fitted", "learns")}
     continuous = _truth("continuous", fields.pop("continuous", False))
     mass = fields.pop("E", None)
 
@@ -131,7 +131,7 @@ def _explicit_steps(model: Model, mass: Any, continuous: bool) -> Model:
 def _sensor_per_state(fields: dict[str, Any], n: int, keep_noise: bool) -> dict[str, Any]:
     """Swap the outputs for the states. What describes the old outputs goes with them."""
     states = checks.names("states", fields.get("states"), n, "x", f"A is {n} × {n}")
-    changed = fields | {"C": np.eye(n), "sensors": states, "fitted": False}
+    changed = fields | {"C": np.eye(n), "sensors": states, "fitted": False, "learns": False}
     C = np.eye(n) if fields.get("C") is None else np.atleast_2d(checks.numbers("C", fields["C"]))
     if np.array_equal(C, np.eye(n)):
         return changed

@@ -21,8 +21,8 @@ FORMAT = 1
 SUFFIXES = (".npz", ".mat", ".json", ".toml")
 NAME_KEYS = ("sensors", "states", "inputs", *TEXT_FACTS)
 KEYS = (
-    *"ABCDEGQR", "dt", "offset", "x0", "P0", *NAME_KEYS, *NUMBER_FACTS, "fitted", "largest_move",
-    "continuous", "format",
+    *"ABCDEGQR", "dt", "offset", "x0", "P0", *NAME_KEYS, *NUMBER_FACTS, "fitted", "learns",
+    "largest_move", "continuous", "format",
 )  # fmt: skip
 # The usual names of a cross-covariance, and of much else.
 _CROSS_KEYS = ("N", "S")

@@ -25,7 +25,9 @@ from fewsense.text import count_text, listing
 Z95 = 1.959963984540054
 """The half-width of a 95% interval, in deviations."""
 _BROAD_PRIOR = 1e3
-_ARGUMENTS = (*"ABCDGQR", "dt", "offset", "x0", "P0", "sensors", "states", "inputs", "fitted", "largest_move")
+_ARGUMENTS = (
+    *"ABCDGQR", "dt", "offset", "x0", "P0", "sensors", "states", "inputs", "fitted", "learns", "largest_move",
+)  # fmt: skip
 _READ_ONLY = {key: key for key in (*_ARGUMENTS, *FACTS)} | {
     "F": "A",
     "H": "C",
@@ -43,6 +45,7 @@ class Model:
     A cross-covariance N is refused unless it is zero.
     `fitted` marks a model learnt from a log, whose states have no meaning of their own. `largest_move` is the
     most that the plant is known to move a reading in one step, in deviations; the outlier gate allows for it.
+    With `learns`, the runtime lets its offsets and dynamics follow the site, unless told not to.
     Other keywords, such as `units`, are those of `SensorFacts`.
     """
 
@@ -65,6 +68,7 @@ class Model:
         states: Iterable[str] | None = None,
         inputs: Iterable[str] | None = None,
         fitted: bool = False,
+        learns: bool = False,
         largest_move: float = 0.0,
         **facts: Any,
     ) -> None:
@@ -114,7 +118,7 @@ class Model:
         self._P0 = None if P0 is None else noise.full(checks.covariance("P0", P0, n, by_A, definite=False))
         self.inputs = checks.names("inputs", inputs, p, "u", f"B has {count_text(p, 'column')}")
         self.facts = SensorFacts(m, by_C, **facts)
-        self.fitted = bool(fitted)
+        self.fitted, self.learns = bool(fitted), bool(learns)
         self.largest_move = float(checks.vector("largest_move", largest_move, 1, "it is one number")[0])
         if self.exact.any():
             self.noise = noise.with_stand_ins(self._own_R, self.C, self.Q, self.P0)
@@ -213,6 +217,8 @@ class Model:
             fields |= {"B": self.B, "D": self.D, "inputs": self.inputs}
         if self.largest_move:
             fields["largest_move"] = self.largest_move
+        if self.learns:
+            fields["learns"] = True
         if self._P0 is not None:
             fields["P0"] = self._P0
         names = {"sensors": self.sensors, "states": self.states}

@@ -9,7 +9,7 @@ from fewsense.estimators.spread import Spread
 from fewsense.models.model import Model
 from fewsense.runtime.core.diagnosis.residuals import Rows
 from fewsense.runtime.core.step import Step
-from fewsense.selection.plan import Plan
+from fewsense.selection.plans.plan import Plan
 
 _LONGEST_SIDE = 100
 _MOST_POINTS = 5000

@@ -11,9 +11,9 @@ from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
 from fewsense.monitoring.sensor_table import count_roles, roles_of
-from fewsense.runtime.core.alarms import ADVICE
-from fewsense.runtime.core.pace import LATENCY_BUCKETS
-from fewsense.runtime.monitor import Monitor, judge
+from fewsense.runtime.core.verdict.alarms import ADVICE
+from fewsense.runtime.core.verdict.pace import LATENCY_BUCKETS
+from fewsense.runtime.watching.monitor import Monitor, judge
 from fewsense.version import __version__
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"

@@ -7,8 +7,8 @@ import numpy as np
 
 from fewsense.monitoring.field_map import FieldMap, PointMap
 from fewsense.monitoring.sensor_table import Role, roles_of
-from fewsense.runtime.history import STEPS_SHOWN
-from fewsense.runtime.monitor import Monitor, judge
+from fewsense.runtime.watching.history import STEPS_SHOWN
+from fewsense.runtime.watching.monitor import Monitor, judge
 from fewsense.version import __version__
 
 _EVENTS_SHOWN = 40

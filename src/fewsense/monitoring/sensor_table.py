@@ -10,7 +10,7 @@ import numpy as np
 from fewsense.arrays import Indices
 from fewsense.models.model import Z95
 from fewsense.runtime.core.diagnosis.residuals import Rows
-from fewsense.runtime.monitor import Monitor
+from fewsense.runtime.watching.monitor import Monitor
 
 PAGE_ROWS = 20
 

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from fewsense.arrays import Floats
 from fewsense.estimators.spread import UNKNOWN
 from fewsense.models.model import Z95
-from fewsense.runtime.history import Sample
-from fewsense.runtime.monitor import Monitor
+from fewsense.runtime.watching.history import Sample
+from fewsense.runtime.watching.monitor import Monitor
 
 
 def of_state(monitor: Monitor, state: int) -> dict[str, Any]:

@@ -19,12 +19,12 @@ from fewsense.monitoring import series
 from fewsense.monitoring.metrics import CONTENT_TYPE, Metrics
 from fewsense.monitoring.overview import Overview
 from fewsense.monitoring.sensor_table import SensorTable
-from fewsense.runtime.addresses import parse_listen
+from fewsense.runtime.config.addresses import parse_listen
 from fewsense.runtime.event import Event
-from fewsense.runtime.monitor import Monitor, judge
-from fewsense.runtime.observers import Observer
 from fewsense.runtime.side_loop import in_own_loop
-from fewsense.selection.plan import Plan
+from fewsense.runtime.watching.monitor import Monitor, judge
+from fewsense.runtime.watching.observers import Observer
+from fewsense.selection.plans.plan import Plan
 
 Query = Mapping[str, str]
 Handler = Callable[[web.Request], Awaitable[web.Response]]

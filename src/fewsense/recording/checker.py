@@ -6,9 +6,9 @@ import time
 from fewsense.errors import FewsenseError
 from fewsense.recording.checkup import Checkup, Finding
 from fewsense.recording.listening import listen, new_link
-from fewsense.runtime.routes import Routes
-from fewsense.runtime.settings import Settings
-from fewsense.selection.plan import Plan
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.config.settings import Settings
+from fewsense.selection.plans.plan import Plan
 
 _SHORTEST, _LONGEST = 10.0, 60.0
 _READINGS_FOR_A_RATE, _SECONDS_FOR_A_RATE = 3, 2.0

@@ -14,10 +14,11 @@ from fewsense.readings.payloads import sparkplug
 from fewsense.readings.payloads.discovery import Discovery, may_hold_readings
 from fewsense.readings.reasons import Reason
 from fewsense.readings.source import Source
+from fewsense.runtime.config.routes import Routes
 from fewsense.runtime.event import Event
-from fewsense.runtime.routes import Router, Routes
-from fewsense.runtime.stray_topics import why_renamed
-from fewsense.selection.plan import Plan
+from fewsense.runtime.routing.router import Router
+from fewsense.runtime.routing.stray_topics import why_renamed
+from fewsense.selection.plans.plan import Plan
 
 _FAR_DEVIATIONS = 6.0
 _SHOWN_BYTES = 200

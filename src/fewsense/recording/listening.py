@@ -6,9 +6,9 @@ import os
 from collections.abc import Callable, Coroutine, Mapping
 from typing import Any
 
-from fewsense.runtime.mqtt.connection import Link
-from fewsense.runtime.mqtt.delivery_loop import Pump
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.mqtt.link import Link
+from fewsense.runtime.mqtt.pump import Pump
 
 Deliver = Callable[[str, bytes, bool, float], None]
 

@@ -15,10 +15,10 @@ from fewsense.recording.listening import listen, new_link
 from fewsense.recording.log_file import LogFile
 from fewsense.recording.site_file import site_text, write_unless_edited
 from fewsense.recording.survey import Survey
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.event import Event
-from fewsense.runtime.event_log import Journal
-from fewsense.runtime.settings import Settings
-from fewsense.runtime.sparkplug_host import SparkplugHost
+from fewsense.runtime.routing.sparkplug_host import SparkplugHost
+from fewsense.runtime.watching.journal import Journal
 from fewsense.storage import atomic_write
 
 FEWEST_ROWS, ENOUGH_ROWS = 20, 300

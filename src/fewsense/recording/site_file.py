@@ -9,7 +9,7 @@ from urllib.parse import urlsplit
 
 from fewsense.errors import InputError
 from fewsense.recording.tables import Table, compact
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.settings import Settings
 from fewsense.storage import atomic_write, read_text
 
 _SEAL = "# `fewsense record` keeps this file up to date until you edit it. Digest: "

@@ -16,7 +16,7 @@ from fewsense.recording.device_clock import DeviceClock
 from fewsense.recording.heard_sensor import HeardSensor, as_cell
 from fewsense.recording.log_file import LogFile
 from fewsense.recording.newcomers import Held, Newcomers
-from fewsense.runtime.sparkplug_host import SparkplugHost
+from fewsense.runtime.routing.sparkplug_host import SparkplugHost
 
 MOST_TOPICS = 10_000
 SENSORS_PER_TOPIC = 5

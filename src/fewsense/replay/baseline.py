@@ -5,7 +5,7 @@ import numpy as np
 from fewsense.arrays import Floats, Indices
 from fewsense.logs.log import held
 from fewsense.replay.scores import Scores
-from fewsense.selection.plan import Plan
+from fewsense.selection.plans.plan import Plan
 
 
 def single_sensor_scores(plan: Plan, readings: Floats, unchosen: Indices) -> Scores:

@@ -11,7 +11,7 @@ from fewsense.estimators.spread import Estimate
 from fewsense.runtime.core.engine import Engine
 from fewsense.runtime.core.step import Step
 from fewsense.runtime.core.stretch import Stretch
-from fewsense.selection.plan import Plan
+from fewsense.selection.plans.plan import Plan
 
 Row = tuple[Floats, Floats | None, Floats | None]
 

@@ -12,14 +12,14 @@ from fewsense.estimators.spread import Estimate
 from fewsense.models.model import Model
 from fewsense.readings.recorded import Reports
 from fewsense.readings.source import Source
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.core import Core
 from fewsense.runtime.core.engine import Engine
-from fewsense.runtime.core.roster import Roster
+from fewsense.runtime.core.filter.roster import Roster
 from fewsense.runtime.core.shortcut import Shortcut
 from fewsense.runtime.core.step import Step
 from fewsense.runtime.core.stretch import Stretch
-from fewsense.runtime.settings import Settings
-from fewsense.selection.plan import Plan
+from fewsense.selection.plans.plan import Plan
 
 Report = tuple[int, float, float]
 

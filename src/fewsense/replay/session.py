@@ -15,20 +15,20 @@ import numpy as np
 from fewsense.arrays import Floats, Mask
 from fewsense.errors import InputError, blaming, notice
 from fewsense.estimators.spread import Estimate
+from fewsense.logs.formats.sources import sole
 from fewsense.logs.reader import read_log
-from fewsense.logs.sources import sole
 from fewsense.models.model import Model
 from fewsense.progress import Progress
 from fewsense.replay import notebook
 from fewsense.replay.hindsight import smoothed
 from fewsense.replay.playback import Playback, hear_everything
 from fewsense.replay.scores import Scores
-from fewsense.runtime.core.predicted_sensors import PredictedSensors
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.core.filter.predicted_sensors import PredictedSensors
 from fewsense.runtime.core.step import Step
 from fewsense.runtime.core.stretch import Stretch
-from fewsense.runtime.settings import Settings
-from fewsense.selection.assessment import sensor_errors
-from fewsense.selection.plan import Plan, load_plan
+from fewsense.selection.plans.assessment import sensor_errors
+from fewsense.selection.plans.plan import Plan, load_plan
 from fewsense.text import listing
 
 _BLOCK_CELLS = 2**15

@@ -17,8 +17,8 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from fewsense.errors import blaming
-from fewsense.selection import pictures
-from fewsense.selection.plan import Plan
+from fewsense.selection.plans import pictures
+from fewsense.selection.plans.plan import Plan
 from fewsense.storage import StrPath, atomic_write
 from fewsense.version import __version__
 

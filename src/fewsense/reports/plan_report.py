@@ -9,11 +9,11 @@ from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from fewsense.arrays import Floats
 from fewsense.progress import Progress, silent
 from fewsense.reports import pages
-from fewsense.selection import pictures
 from fewsense.selection.analysis.stand_in import is_static
-from fewsense.selection.assessment import sensor_errors
-from fewsense.selection.insight import Deviation, Insight, Offer
-from fewsense.selection.plan import Plan
+from fewsense.selection.plans import pictures
+from fewsense.selection.plans.assessment import sensor_errors
+from fewsense.selection.plans.insight import Deviation, Insight, Offer
+from fewsense.selection.plans.plan import Plan
 from fewsense.storage import StrPath
 from fewsense.text import listing
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from fewsense.arrays import Floats, Indices
-from fewsense.logs.grid import duration_text
+from fewsense.logs.timing.grid import duration_text
 from fewsense.models.model import Z95
 from fewsense.replay.baseline import single_sensor_scores
 from fewsense.replay.session import Block, Replay
 from fewsense.reports import pages
-from fewsense.selection import pictures
-from fewsense.selection.assessment import sensor_errors
+from fewsense.selection.plans import pictures
+from fewsense.selection.plans.assessment import sensor_errors
 from fewsense.storage import StrPath
 
 _MOST_POINTS = 800

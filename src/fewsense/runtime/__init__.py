@@ -9,9 +9,9 @@ __all__, __getattr__, __dir__ = exports(
     __name__,
     {
         "embedding": ["Runtime", "ShadowRuntime"],
-        "observers": ["Observer"],
-        "settings": ["Settings"],
-        "config_file": ["load_deployment", "load_settings"],
+        "watching.observers": ["Observer"],
+        "config.settings": ["Settings"],
+        "config.config_file": ["load_deployment", "load_settings"],
         "event": ["Event"],
         "core.step": ["Step"],
     },

@@ -6,7 +6,7 @@ from fewsense.readings.payloads.documents import PARSER_ERRORS, SHORT_MAP_PARSER
 from fewsense.readings.payloads.stamps import LATEST_SECONDS
 from fewsense.runtime.core.engine import Engine
 from fewsense.runtime.mqtt.packets import Message
-from fewsense.runtime.routes import Router
+from fewsense.runtime.routing.router import Router
 
 _OTHER_SHAPE = (KeyError, *PARSER_ERRORS)
 

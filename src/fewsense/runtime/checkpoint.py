@@ -17,8 +17,8 @@ from fewsense.estimators.base import Estimate, Spread
 from fewsense.estimators.least_squares import Fit
 from fewsense.format_versions import check_format
 from fewsense.models.model import Model
-from fewsense.runtime.core.carry_over import carry_over
-from fewsense.runtime.core.gate import GateMemory
+from fewsense.runtime.core.filter.carry_over import carry_over
+from fewsense.runtime.core.filter.gate import GateMemory
 from fewsense.runtime.core.step import Belief
 from fewsense.runtime.event import Event
 from fewsense.storage import atomic_write

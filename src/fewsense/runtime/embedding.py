@@ -4,14 +4,14 @@ from collections.abc import Iterable
 from pkgutil import resolve_name
 from typing import Any
 
-from fewsense.runtime.config_file import load_deployment
-from fewsense.runtime.lifecycle import Host
-from fewsense.runtime.monitor import Monitor
-from fewsense.runtime.observers import Observer
+from fewsense.runtime.config.config_file import load_deployment
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.host import Host
 from fewsense.runtime.remote_shadow import RemoteShadow
 from fewsense.runtime.service import Service
-from fewsense.runtime.settings import Settings
-from fewsense.selection.plan import Plan
+from fewsense.runtime.watching.monitor import Monitor
+from fewsense.runtime.watching.observers import Observer
+from fewsense.selection.plans.plan import Plan
 from fewsense.storage import StrPath
 
 # Monitoring stands above the runtime and needs aiohttp, so it is plugged in by name, and only if asked for.

@@ -14,20 +14,20 @@ import numpy as np
 from fewsense.estimators.base import Estimate, Spread
 from fewsense.readings.payloads.documents import unpack
 from fewsense.readings.reasons import Unusable
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.config.topics import Topics
 from fewsense.runtime.core.diagnosis.shadow_check import Finding
-from fewsense.runtime.core.health import Health
-from fewsense.runtime.core.judge import Judge
-from fewsense.runtime.core.reading_counts import Ledger
-from fewsense.runtime.core.roster import Roster, weights_of
+from fewsense.runtime.core.filter.roster import Roster, weights_of
+from fewsense.runtime.core.intake.health import Health
+from fewsense.runtime.core.intake.ledger import Ledger
 from fewsense.runtime.core.step import Belief, Status, Step
-from fewsense.runtime.core.vitals import Traffic, Vitals
+from fewsense.runtime.core.verdict.judge import Judge
+from fewsense.runtime.core.verdict.vitals import Traffic, Vitals
 from fewsense.runtime.event import Event
-from fewsense.runtime.lifecycle import Host
-from fewsense.runtime.mqtt.delivery_loop import Pump
-from fewsense.runtime.observers import Observer
-from fewsense.runtime.own_topics import Topics
-from fewsense.runtime.settings import Settings
-from fewsense.selection.plan import Plan
+from fewsense.runtime.host import Host
+from fewsense.runtime.mqtt.pump import Pump
+from fewsense.runtime.watching.observers import Observer
+from fewsense.selection.plans.plan import Plan
 
 _WARM_UP_STEPS = 100
 

@@ -10,21 +10,22 @@ from typing import Any
 from fewsense.errors import InputError
 from fewsense.readings.reasons import Reason
 from fewsense.runtime.checkpoint import Checkpoint, CheckpointFile
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.config.topics import Topics
 from fewsense.runtime.core.core import Core
 from fewsense.runtime.core.diagnosis.shadow_check import Finding
 from fewsense.runtime.core.shadow import forget_repeats
-from fewsense.runtime.core.vitals import Vitals
+from fewsense.runtime.core.verdict.vitals import Vitals
 from fewsense.runtime.event import Event
-from fewsense.runtime.lifecycle import Host
-from fewsense.runtime.mqtt.delivery_loop import Lull, Pump
-from fewsense.runtime.observers import Observer
-from fewsense.runtime.outputs import Outputs
-from fewsense.runtime.own_topics import Topics
-from fewsense.runtime.routes import Router, Routes
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.host import Host
+from fewsense.runtime.mqtt.pump import Lull, Pump
+from fewsense.runtime.outputs.outputs import Outputs
+from fewsense.runtime.outputs.virtual_sensors import VirtualSensors
+from fewsense.runtime.routing.router import Router
 from fewsense.runtime.subscriptions import Subscriptions
-from fewsense.runtime.virtual_sensors import VirtualSensors
-from fewsense.selection.plan import Plan
+from fewsense.runtime.watching.observers import Observer
+from fewsense.selection.plans.plan import Plan
 from fewsense.text import listing
 
 _CHECKPOINT_SECONDS = 2.0

@@ -12,16 +12,16 @@ import numpy as np
 from fewsense.arrays import Floats
 from fewsense.readings.payloads.documents import PACKERS, unpack
 from fewsense.readings.reasons import Reason, Unusable
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.config.topics import Topics
 from fewsense.runtime.core.diagnosis.shadow_check import Finding
 from fewsense.runtime.core.shadow import Pair, Shadow
 from fewsense.runtime.core.step import Step
 from fewsense.runtime.event import Event
-from fewsense.runtime.mqtt.connection import Link
-from fewsense.runtime.mqtt.delivery_loop import Lull, Pump
-from fewsense.runtime.observers import Observer
-from fewsense.runtime.own_topics import Topics
-from fewsense.runtime.routes import Routes
+from fewsense.runtime.mqtt.link import Link
+from fewsense.runtime.mqtt.pump import Lull, Pump
 from fewsense.runtime.side_loop import in_own_loop
+from fewsense.runtime.watching.observers import Observer
 
 _GOODBYE_SECONDS = 0.5
 # Calls waiting for the main loop, beyond which the observers miss some.

@@ -4,10 +4,10 @@ import math
 
 from fewsense.runtime.bursts import deliver_burst
 from fewsense.runtime.core.engine import Engine
-from fewsense.runtime.core.vitals import Traffic
-from fewsense.runtime.mqtt.connection import Link
+from fewsense.runtime.core.verdict.vitals import Traffic
+from fewsense.runtime.mqtt.link import Link
 from fewsense.runtime.mqtt.packets import Message
-from fewsense.runtime.routes import Router
+from fewsense.runtime.routing.router import Router
 
 _TOPICS_PER_REQUEST = 8
 _SHORTEST_LEAD, _LONGEST_LEAD = 0.02, 2.0

@@ -7,7 +7,7 @@ import socket
 from collections.abc import AsyncIterator
 
 from fewsense.runtime.event import Event
-from fewsense.runtime.observers import Observer
+from fewsense.runtime.watching.observers import Observer
 
 
 class Supervisor(Observer):

@@ -9,7 +9,7 @@ from fewsense.errors import InputError
 from fewsense.models.files import load_model
 from fewsense.models.model import Model
 from fewsense.selection.choose import select
-from fewsense.selection.plan import Plan
+from fewsense.selection.plans.plan import Plan
 from fewsense.selection.request import one_of
 
 

@@ -13,19 +13,20 @@ from fewsense.models import checks, labels
 from fewsense.models.files import load_model
 from fewsense.models.model import Model
 from fewsense.progress import Progress, silent
-from fewsense.selection import methods, request, site_facts
+from fewsense.selection import methods, request
 from fewsense.selection.analysis.forecast import Forecast
 from fewsense.selection.analysis.gramian import Gramian, checked_horizon
 from fewsense.selection.analysis.spread import LEAK_STEPS
-from fewsense.selection.assembly import assemble
-from fewsense.selection.assessment import check_detectable
-from fewsense.selection.objective import Goal
-from fewsense.selection.plan import Plan
-from fewsense.selection.positions import given_positions
-from fewsense.selection.rule_table import read_site
-from fewsense.selection.rules import Sensor, make_rules, sensor_indices
-from fewsense.selection.task import Choice, Task
-from fewsense.selection.units import Units
+from fewsense.selection.constraints import site_facts
+from fewsense.selection.constraints.objective import Goal
+from fewsense.selection.constraints.positions import given_positions
+from fewsense.selection.constraints.rule_table import read_site
+from fewsense.selection.constraints.rules import Sensor, make_rules, sensor_indices
+from fewsense.selection.constraints.units import Units
+from fewsense.selection.plans.assembly import assemble
+from fewsense.selection.plans.assessment import check_detectable
+from fewsense.selection.plans.plan import Plan
+from fewsense.selection.searches.task import Choice, Task
 from fewsense.selection.workload import check_workload, minutes_needed, refuse_too_long
 from fewsense.storage import StrPath
 from fewsense.text import listing

@@ -10,12 +10,12 @@ from typing import Any
 from fewsense.errors import InputError, did_you_mean, notice
 from fewsense.models import labels
 from fewsense.models.model import Model
+from fewsense.selection.constraints.objective import Goal, Objective
+from fewsense.selection.constraints.rules import Rules
 from fewsense.selection.methods import METHODS
 from fewsense.selection.methods.sampling import MOST_SAMPLES
 from fewsense.selection.methods.sorted_baseline import METRICS
-from fewsense.selection.objective import Goal, Objective
-from fewsense.selection.rules import Rules
-from fewsense.selection.task import PaperOptions
+from fewsense.selection.searches.task import PaperOptions
 
 _LONGEST_HORIZON = 1_000_000
 _ERROR_GOALS = "--budget, --cost-budget, --max-error or --max-error-ratio"

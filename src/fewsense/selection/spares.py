@@ -9,13 +9,13 @@ from fewsense.arrays import Floats, Indices
 from fewsense.models.model import Model
 from fewsense.selection.analysis.detectability import Detectability
 from fewsense.selection.analysis.gramian import Gramian
-from fewsense.selection.assessment import forecast_for
-from fewsense.selection.error_search import ErrorSearch
-from fewsense.selection.limit_search import LimitSearch
-from fewsense.selection.plan import Plan
-from fewsense.selection.search import Aim, best_first
-from fewsense.selection.site_facts import devices_of
-from fewsense.selection.units import Chosen, Units
+from fewsense.selection.constraints.site_facts import devices_of
+from fewsense.selection.constraints.units import Chosen, Units
+from fewsense.selection.plans.assessment import forecast_for
+from fewsense.selection.plans.plan import Plan
+from fewsense.selection.searches.error_search import ErrorSearch
+from fewsense.selection.searches.limit_search import LimitSearch
+from fewsense.selection.searches.search import Aim, best_first
 
 _SHORTLIST = 4
 _SCHATTEN = 16

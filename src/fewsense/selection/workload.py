@@ -4,7 +4,7 @@ import math
 
 from fewsense.errors import InputError, notice
 from fewsense.models.model import Model
-from fewsense.selection.objective import Goal
+from fewsense.selection.constraints.objective import Goal
 from fewsense.text import count_text
 
 # Floating-point operations that one core of an ordinary machine does in a minute.

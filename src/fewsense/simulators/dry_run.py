@@ -4,15 +4,16 @@ import math
 from collections.abc import Iterable, Iterator
 
 from fewsense.arrays import Floats
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.core import Core
 from fewsense.runtime.core.shadow import Shadow
 from fewsense.runtime.core.step import Step
-from fewsense.runtime.core.vitals import Traffic, Vitals
+from fewsense.runtime.core.verdict.vitals import Traffic, Vitals
 from fewsense.runtime.event import Event
-from fewsense.runtime.observers import Observer
-from fewsense.runtime.routes import Router, Routes
-from fewsense.runtime.settings import Settings
-from fewsense.selection.plan import Plan
+from fewsense.runtime.routing.router import Router
+from fewsense.runtime.watching.observers import Observer
+from fewsense.selection.plans.plan import Plan
 from fewsense.simulators.site import Message, Site
 
 _START = 1_700_000_000.0

@@ -11,9 +11,9 @@ from collections.abc import Callable, Iterator
 from fewsense.errors import FewsenseError
 from fewsense.readings.payloads.documents import PACKERS, unpack
 from fewsense.readings.reasons import Unusable
-from fewsense.runtime.event_log import Journal
-from fewsense.runtime.mqtt.connection import Link
-from fewsense.runtime.own_topics import Topics
+from fewsense.runtime.config.topics import Topics
+from fewsense.runtime.mqtt.link import Link
+from fewsense.runtime.watching.journal import Journal
 from fewsense.simulators.site import Message, Moment, Site
 
 _ANSWER_SECONDS = 3.0

@@ -14,8 +14,8 @@ from fewsense.errors import InputError, did_you_mean
 from fewsense.models.model import Model
 from fewsense.readings.payloads.documents import PACKERS
 from fewsense.readings.payloads.writers import Writer
-from fewsense.runtime.routes import Routes
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.config.settings import Settings
 from fewsense.simulators.devices import Devices, Report
 from fewsense.simulators.plants import Plant
 from fewsense.simulators.scenario import Device, Fault, Scenario

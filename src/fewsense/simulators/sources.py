@@ -7,8 +7,8 @@ from typing import Any
 from fewsense.errors import blaming
 from fewsense.models.files import load_model
 from fewsense.models.model import Model
-from fewsense.runtime.config_file import load_deployment
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.config.config_file import load_deployment
+from fewsense.runtime.config.settings import Settings
 from fewsense.storage import read_text
 
 # Keys that no model file has.

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 
 from fewsense.arrays import Floats
-from fewsense.runtime.core.alarms import Board
 from fewsense.runtime.core.step import Step
+from fewsense.runtime.core.verdict.alarms import Board
 from fewsense.runtime.event import Event
-from fewsense.runtime.observers import Observer, Subject
 from fewsense.runtime.service import Service
-from fewsense.selection.plan import Plan
+from fewsense.runtime.watching.observers import Observer, Subject
+from fewsense.selection.plans.plan import Plan
 from fewsense.simulators.publisher import Publisher
 from fewsense.simulators.scenario import Scenario, load_scenario
 from fewsense.simulators.site import Site

@@ -7,17 +7,17 @@ import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 
 from fewsense.arrays import Floats
-from fewsense.runtime.core.carry_over import carry_over, shared_sensors
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.diagnosis.shadow_check import Finding
 from fewsense.runtime.core.engine import STEPS_PER_CALL, Engine
-from fewsense.runtime.core.failover import Cover, Failover
-from fewsense.runtime.core.judge import Judge
-from fewsense.runtime.core.roster import weights_of
-from fewsense.runtime.core.rotation import Rotation
+from fewsense.runtime.core.filter.carry_over import carry_over, shared_sensors
+from fewsense.runtime.core.filter.roster import weights_of
+from fewsense.runtime.core.filter.rotation import Rotation
 from fewsense.runtime.core.step import Step
-from fewsense.runtime.core.vitals import Traffic, Vitals
-from fewsense.runtime.settings import Settings
-from fewsense.selection.plan import Plan
+from fewsense.runtime.core.verdict.failover import Cover, Failover
+from fewsense.runtime.core.verdict.judge import Judge
+from fewsense.runtime.core.verdict.vitals import Traffic, Vitals
+from fewsense.selection.plans.plan import Plan
 
 _WITNESSES = 3
 _HEARING_STEPS, _HEARINGS_APART = 80, 200

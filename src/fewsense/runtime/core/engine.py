@@ -13,14 +13,14 @@ from dataclasses import replace
 
 from fewsense.arrays import Floats
 from fewsense.readings.reasons import Reason
-from fewsense.runtime.core.clocks import LONGEST_CATCH_UP, new_clock
-from fewsense.runtime.core.filing import LARGEST_VALUE, Filing
-from fewsense.runtime.core.observed import Observed
-from fewsense.runtime.core.open_steps import OpenStep
-from fewsense.runtime.core.rewind import Record
-from fewsense.runtime.core.roster import Roster
+from fewsense.runtime.core.filter.observed import Observed
+from fewsense.runtime.core.filter.roster import Roster
+from fewsense.runtime.core.filter.timeline import Record
+from fewsense.runtime.core.intake.clocks import LONGEST_CATCH_UP, new_clock
+from fewsense.runtime.core.intake.filing import LARGEST_VALUE, Filing
+from fewsense.runtime.core.intake.open_steps import OpenStep
+from fewsense.runtime.core.intake.waiting import note_delay, progress_of
 from fewsense.runtime.core.step import Belief, Status, Step
-from fewsense.runtime.core.waiting import note_delay, progress_of
 from fewsense.runtime.event import Event
 
 STEPS_PER_CALL = 32

@@ -13,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from fewsense.readings.reasons import Reason
+from fewsense.runtime.config.routes import Routes
 from fewsense.runtime.core.engine import Engine
-from fewsense.runtime.core.sensor_status import Cause
+from fewsense.runtime.core.intake.sensor_status import Cause
 from fewsense.runtime.core.step import Step
-from fewsense.runtime.routes import Router, Routes
+from fewsense.runtime.routing.router import Router
 
 _FIRST_AUDIT = 20
 # A suspicion calls an audit at once, and keeps it going for up to this many windows. While suspicions come to

@@ -9,15 +9,15 @@ import numpy as np
 from fewsense.arrays import until
 from fewsense.estimators import batch
 from fewsense.estimators.spread import Diffuse
-from fewsense.runtime.core.alarms import Kind
 from fewsense.runtime.core.core import Core
 from fewsense.runtime.core.diagnosis.residuals import BLOCK_STEPS
 from fewsense.runtime.core.engine import Engine
-from fewsense.runtime.core.filing import LARGEST_VALUE
-from fewsense.runtime.core.observed import Observed
-from fewsense.runtime.core.open_steps import OpenStep
-from fewsense.runtime.core.rewind import Record
+from fewsense.runtime.core.filter.observed import Observed
+from fewsense.runtime.core.filter.timeline import Record
+from fewsense.runtime.core.intake.filing import LARGEST_VALUE
+from fewsense.runtime.core.intake.open_steps import OpenStep
 from fewsense.runtime.core.stretch import Stretch
+from fewsense.runtime.core.verdict.alarms import Kind
 
 # Setting up a stretch costs as much as a few steps.
 _SHORTEST = 2 * BLOCK_STEPS

@@ -9,8 +9,8 @@ import numpy as np
 from fewsense.arrays import Floats, Indices, Mask
 from fewsense.estimators.base import Estimate
 from fewsense.models.model import Model
-from fewsense.runtime.core.gate import GateMemory
-from fewsense.runtime.core.predicted_sensors import PredictedSensors
+from fewsense.runtime.core.filter.gate import GateMemory
+from fewsense.runtime.core.filter.predicted_sensors import PredictedSensors
 
 Status = Literal["ok", "degraded", "coasting"]
 

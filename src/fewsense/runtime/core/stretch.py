@@ -13,8 +13,8 @@ from fewsense.estimators import batch
 from fewsense.estimators.recursion import KalmanRecursion
 from fewsense.estimators.spread import Estimate, Spread, variances_over
 from fewsense.models.model import Model
-from fewsense.runtime.core.gate import GateMemory, pass_while_calm
-from fewsense.runtime.core.roster import Roster
+from fewsense.runtime.core.filter.gate import GateMemory, pass_while_calm
+from fewsense.runtime.core.filter.roster import Roster
 from fewsense.runtime.core.step import Belief, Status, Step
 
 

@@ -5,6 +5,6 @@ from fewsense.lazy import exports
 __all__, __getattr__, __dir__ = exports(
     __name__,
     {
-        "connection": ["Link"],
+        "link": ["Link"],
     },
 )

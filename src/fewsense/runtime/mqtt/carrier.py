@@ -7,8 +7,8 @@ from typing import Any
 
 import aiomqtt
 
-from fewsense.runtime.mqtt.bounded_queue import Mailbox
 from fewsense.runtime.mqtt.complaints import Ending
+from fewsense.runtime.mqtt.mailbox import Mailbox
 from fewsense.runtime.mqtt.packets import Message, publish_size
 from fewsense.runtime.mqtt.refusals import Refusals
 from fewsense.runtime.mqtt.terms import Terms

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from fewsense.runtime.addresses import BrokerAddress
+from fewsense.runtime.config.addresses import BrokerAddress
 
 _LOGIN = "Check the user name and password, and its ACL."
 _QUOTA = "Raise its limit for this client, or publish less: fewer --virtual sensors, or --encoding msgpack."

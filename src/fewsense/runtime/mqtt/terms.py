@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from fewsense.runtime.broker_settings import Mqtt
+from fewsense.runtime.config.broker_settings import Mqtt
 
 
 @dataclass(frozen=True)

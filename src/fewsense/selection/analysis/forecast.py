@@ -9,12 +9,12 @@ import numpy as np
 from fewsense.arrays import Floats, Indices, row_variances, square_root
 from fewsense.models.model import Model
 from fewsense.selection.analysis import riccati
+from fewsense.selection.analysis.effort import Effort
 from fewsense.selection.analysis.noise import gap_variances
 from fewsense.selection.analysis.shares import chunks, shortened
 from fewsense.selection.analysis.spread import long_run_spread
 from fewsense.selection.analysis.stand_in import BROAD, is_static, stand_in
-from fewsense.selection.objective import Objective
-from fewsense.selection.search import Effort
+from fewsense.selection.constraints.objective import Objective
 
 _NOISE_FLOOR = 1e-10
 # A set that misses an unstable mode borrows this share of all sensors' deviations⁻¹. Its error is then huge

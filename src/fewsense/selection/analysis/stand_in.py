@@ -15,7 +15,7 @@ from fewsense.arrays import Floats, Indices, Mask
 from fewsense.models.model import Model
 from fewsense.selection.analysis import riccati
 from fewsense.selection.analysis.detectability import Detectability
-from fewsense.selection.objective import Objective
+from fewsense.selection.constraints.objective import Objective
 
 BROAD = 1e11
 """A static state's prior variance, over that of its estimate from all sensors."""

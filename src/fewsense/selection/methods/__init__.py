@@ -9,7 +9,7 @@ from importlib import import_module
 
 from threadpoolctl import threadpool_limits
 
-from fewsense.selection.task import Choice, Task
+from fewsense.selection.searches.task import Choice, Task
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import Bounds, minimize
 
 from fewsense.arrays import Floats, Indices
-from fewsense.selection.search import Effort
+from fewsense.selection.analysis.effort import Effort
 
 # Keeps every entry of Π above zero, in units where ‖Mᵢ‖ is 1.
 LEAST_WEIGHT = 1e-6

@@ -9,12 +9,13 @@ from functools import lru_cache
 import numpy as np
 
 from fewsense.arrays import Floats, Indices, Mask
-from fewsense.selection import goals
+from fewsense.selection.analysis.effort import Effort
 from fewsense.selection.analysis.gramian import Gramian
+from fewsense.selection.constraints.units import Chosen, Units
 from fewsense.selection.methods.balancing import Balance, Balancer, overlaps
-from fewsense.selection.search import Aim, Effort, Score, Search, best_first, rounded_up
-from fewsense.selection.task import Choice, Task
-from fewsense.selection.units import Chosen, Units
+from fewsense.selection.searches import goals
+from fewsense.selection.searches.search import Aim, Score, Search, best_first, rounded_up
+from fewsense.selection.searches.task import Choice, Task
 
 # The sets that may meet ε are polished at p = 2⁵, 2⁷ and 2⁹.
 _POLISHING = (5, 7, 9)

@@ -5,12 +5,12 @@ import dataclasses
 import numpy as np
 
 from fewsense.errors import InputError, notice
-from fewsense.selection import goals
-from fewsense.selection.error_search import ErrorSearch
-from fewsense.selection.limit_search import LimitSearch
-from fewsense.selection.limits import Limits, limits_for
-from fewsense.selection.task import Choice, Task
-from fewsense.selection.units import Units
+from fewsense.selection.constraints.limits import Limits, limits_for
+from fewsense.selection.constraints.units import Units
+from fewsense.selection.searches import goals
+from fewsense.selection.searches.error_search import ErrorSearch
+from fewsense.selection.searches.limit_search import LimitSearch
+from fewsense.selection.searches.task import Choice, Task
 from fewsense.text import listing
 
 

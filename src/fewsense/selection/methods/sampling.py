@@ -14,7 +14,7 @@ from fewsense.errors import InputError
 from fewsense.progress import Progress, silent
 from fewsense.selection.analysis.gramian import Gramian
 from fewsense.selection.methods.sorted_baseline import metric_of
-from fewsense.selection.task import Choice, Sample, Task
+from fewsense.selection.searches.task import Choice, Sample, Task
 
 MOST_SAMPLES = 10**15
 

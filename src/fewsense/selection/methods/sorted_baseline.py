@@ -7,7 +7,7 @@ import numpy as np
 
 from fewsense.arrays import Floats, Indices
 from fewsense.selection.analysis.gramian import Gramian, factor
-from fewsense.selection.task import Choice, Task
+from fewsense.selection.searches.task import Choice, Task
 
 METRICS = ("min-eig", "trace", "max-eig")
 

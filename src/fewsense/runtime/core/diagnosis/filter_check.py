@@ -9,11 +9,11 @@ import numpy as np
 from fewsense.arrays import Floats, Mask
 from fewsense.estimators.spread import Spread
 from fewsense.models.model import Model
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.diagnosis.levels import Level
 from fewsense.runtime.core.diagnosis.residuals import Block, KalmanTwin, Rows
 from fewsense.runtime.core.diagnosis.suspects import Suspects
 from fewsense.runtime.core.step import Step
-from fewsense.runtime.settings import Settings
 
 PATIENCE = 6
 """Blocks before a level is raised: time for a faulty sensor to be named in place of the model."""

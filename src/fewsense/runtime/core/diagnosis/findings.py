@@ -12,6 +12,7 @@ import numpy as np
 
 from fewsense.arrays import Floats, Indices, square_root
 from fewsense.models.model import Model
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.diagnosis.filter_check import FilterCheck
 from fewsense.runtime.core.diagnosis.levels import Gauge
 from fewsense.runtime.core.diagnosis.lurches import Lurches
@@ -21,11 +22,10 @@ from fewsense.runtime.core.diagnosis.shadow_check import Evidence, ShadowCheck
 from fewsense.runtime.core.diagnosis.signatures import Signatures
 from fewsense.runtime.core.faults import Fault
 from fewsense.runtime.core.frozen import RepeatWatch
-from fewsense.runtime.core.health import Health
+from fewsense.runtime.core.intake.health import Health
 from fewsense.runtime.core.step import Step
 from fewsense.runtime.core.stretch import Stretch
-from fewsense.runtime.core.vitals import Vitals
-from fewsense.runtime.settings import Settings
+from fewsense.runtime.core.verdict.vitals import Vitals
 from fewsense.text import listing
 
 _LASTING_STEPS = 100

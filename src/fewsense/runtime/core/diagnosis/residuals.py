@@ -15,7 +15,7 @@ from fewsense.estimators.base import Estimate
 from fewsense.estimators.kalman import KalmanFilter
 from fewsense.estimators.spread import Spread
 from fewsense.models.model import Model
-from fewsense.runtime.core.predicted_sensors import PredictedSensors
+from fewsense.runtime.core.filter.predicted_sensors import PredictedSensors
 from fewsense.runtime.core.step import Step
 from fewsense.runtime.core.stretch import Stretch
 

@@ -11,7 +11,7 @@ from fewsense.models.model import Model
 from fewsense.runtime.core.diagnosis.filter_check import PATIENCE
 from fewsense.runtime.core.diagnosis.levels import Level
 from fewsense.runtime.core.faults import Fault
-from fewsense.runtime.core.gate import MEDIAN_OF_NORMAL
+from fewsense.runtime.core.filter.gate import MEDIAN_OF_NORMAL
 from fewsense.runtime.core.step import Turn
 
 _VISITS_KEPT = 6

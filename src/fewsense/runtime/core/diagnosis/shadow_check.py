@@ -10,13 +10,13 @@ from fewsense.arrays import Floats
 from fewsense.estimators.base import Spread
 from fewsense.estimators.spread import Diffuse
 from fewsense.models.model import Model
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.diagnosis.bounds import Spectrum
 from fewsense.runtime.core.diagnosis.filter_check import LARGEST_POWER, PATIENCE, FilterCheck
 from fewsense.runtime.core.diagnosis.levels import Gauge, Level
 from fewsense.runtime.core.diagnosis.residuals import BLOCK_STEPS, Rows
 from fewsense.runtime.core.faults import Fault
 from fewsense.runtime.core.shadow import Pair
-from fewsense.runtime.settings import Settings
 
 _CENTRAL_99 = 2.576
 _AUDIT_PATIENCE = 2

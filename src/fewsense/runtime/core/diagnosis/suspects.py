@@ -20,7 +20,7 @@ from fewsense.runtime.core.diagnosis.residuals import Block, Rows
 from fewsense.runtime.core.diagnosis.signatures import Signatures
 from fewsense.runtime.core.diagnosis.suspicion import Suspicion
 from fewsense.runtime.core.faults import Fault
-from fewsense.runtime.core.gate import MEDIAN_OF_NORMAL
+from fewsense.runtime.core.filter.gate import MEDIAN_OF_NORMAL
 
 MOST_NAMED = 10
 _FALSE_PER_BLOCK = 1e-7

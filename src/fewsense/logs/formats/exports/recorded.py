@@ -1,0 +1,37 @@
+"""What `fewsense record` writes. A sensor's last stated unit, device and habit are those that count."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from fewsense.logs.cells.table import Known, Layout, Table, clean_name, distinct
+from fewsense.logs.formats.exports.blocks import blocks
+from fewsense.logs.formats.header import Row
+
+_NAMES = ["time", "sensor", "value", "unit", "device", "on_change"]
+
+
+def recognises(cells: list[str]) -> bool:
+    return cells == _NAMES
+
+
+def tables(rows: Iterator[Row], delimiter: str) -> Iterator[Table]:
+    # A line that was cut short may end in half a number.
+    whole = (row for row in rows if len(row[1]) >= len(_NAMES) or not delimiter)
+    return map(explain, blocks(whole, delimiter, recognises))
+
+
+def explain(table: Table) -> Table:
+    sensors, owners = distinct(table.columns[1])
+    said = []
+    for cells in table.columns[3:]:
+        texts, codes = distinct(cells)
+        rows = np.flatnonzero(np.array([bool(text) for text in texts], dtype=bool)[codes])
+        last = dict(zip(owners[rows].tolist(), codes[rows].tolist(), strict=True))
+        said.append([clean_name(texts[last[at]]) if at in last else "" for at in range(len(sensors))])
+    known = {
+        clean_name(name): Known(unit, device, habit.startswith("1") if habit else None)
+        for name, unit, device, habit in zip(sensors, *said, strict=True)
+    }
+    return replace(table.only([0, 1, 2]), layout=Layout([0], [1], {2: ""}, time_format="s", known=known))

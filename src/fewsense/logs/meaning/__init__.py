@@ -1,0 +1,1 @@
+"""Which series are sensors, in what unit and of what quality."""

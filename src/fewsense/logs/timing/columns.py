@@ -1,0 +1,104 @@
+"""Which columns of a table hold the time."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+
+from fewsense.arrays import Floats
+from fewsense.logs.cells.numbers import MISSING_WORDS, Numbers
+from fewsense.logs.cells.table import Options, Table, is_text
+from fewsense.logs.timing import date_parts, stamps
+from fewsense.logs.timing.times import unit_in_name
+
+
+def find_time_columns(table: Table, numbers: Numbers, options: Options) -> list[int]:
+    if options.time_column is not None:
+        absent = options.time_column.lower() == "none" and options.time_column not in table.names
+        return [] if absent else table.find("--time-column", options.time_column)
+    if table.layout.time is not None:
+        return table.layout.time
+    free = [j for j, name in enumerate(table.names) if name not in options.expected]
+    written = {j: stamp for j in free if (stamp := _usual_stamp(table, j))}
+    dates = [j for j, stamp in written.items() if stamp.date]
+    clocks = [j for j, stamp in written.items() if not stamp.date]
+    named = [j for j in free if stamps.TIME_NAME.search(table.names[j])]
+    if dates:
+        # Of several, the one that changes most is the time of the reading.
+        variety = {j: len(table.columns[j].unique()) for j in dates}
+        date = next(j for j in dates if variety[j] >= 0.9 * max(variety.values()))
+        hours = [j for j in free if j != date and table.names[j].lower() in ("time", "hour", "hr", "uhrzeit")]
+        partners = clocks or hours * (variety[date] < len(table.lines))
+        return [date] if written[date].seconds else [date, *partners[:1]]
+    if parts := date_parts.named_parts(table, free):
+        return sorted({*parts.values()})
+    if clocks:
+        return [*[j for j in named if j not in clocks and "dat" in table.names[j].lower()][:1], clocks[0]]
+    if len(named) > 1 and [table.names[j].lower() for j in named[:2]] == ["date", "time"]:
+        dates_as_numbers = numbers.plain(named[0])
+        if dates_as_numbers is not None and 1.9e7 < np.nanmedian(dates_as_numbers) < 2.1e7:
+            return named[:2]
+    for j in named:
+        if stamps.TIME_NAME.fullmatch(table.names[j]) and table.names[j].lower() not in (
+            "ts",
+            "temps",
+            "tempo",
+        ):
+            return [j]
+    for j in free[:3] + named:
+        counts = numbers.plain(j)
+        if counts is not None and _counts_time(table, j, counts):
+            return [j]
+    return named[:1] if named and options.time_format else []
+
+
+def _counts_time(table: Table, column: int, counts: Floats) -> bool:
+    name, known = table.names[column], counts[~np.isnan(counts)]
+    if name.lower() == "year" and known.size and 1500 < known.min() < known.max() < 2200:
+        return True
+    if not _ticks(known):
+        return False
+    if stamps.TIME_NAME.search(name):
+        return True
+    hinted = re.fullmatch(r"[tT]([ _(\[]\D*)?", name) or (name.isalpha() and unit_in_name(name))
+    unix = column == 0 and any(9e8 < np.median(known) / 1000**power < 3e9 for power in range(4))
+    bare = column == 0 and bool(table.delimiter) and not name and not is_counter(counts)
+    if unix and np.mean(np.diff(known) >= 0) > 0.9 and (hinted or not name):
+        return True  # sensors that keep their own time leave uneven gaps
+    return bool(((hinted or unix) and is_even(known, 0.8)) or (bare and is_even(known)))
+
+
+def _usual_stamp(table: Table, column: int) -> stamps.Stamp | None:
+    """A stamp of the column, one with a clock if there is any; None if it does not hold written times."""
+    cells = table.columns[column]
+    if not (is_text(cells) or pa.types.is_timestamp(cells.type)):
+        return None
+    # Uneven strides, so that a daily cycle cannot show only midnights.
+    rows = np.unique((np.arange(15) * 0.618034 % 1 * len(cells)).astype(int))
+    texts = [str(cell) for cell in cells.take(rows).to_pylist() if str(cell).lower() not in MISSING_WORDS]
+    found = [stamp for text in texts if stamps.looks_like_time(text) and (stamp := stamps.split_stamp(text))]
+    return max(found, key=lambda stamp: stamp.seconds) if len(found) > len(texts) / 2 else None
+
+
+def _ticks(counts: Floats) -> bool:
+    """Whether numbers could be a clock's, unlike a temperature called T or the hour of the day."""
+    repeats = np.unique(counts, return_counts=True)[1]
+    if len(repeats) < 3:
+        return False
+    changes = np.sign(np.diff(counts))
+    one_way = abs(changes.sum()) > 0.98 * np.count_nonzero(changes)
+    # A sensor dwells on its usual readings; a clock shows each time about as often as any other.
+    level = np.quantile(repeats, 0.95) <= 1.25 * np.median(repeats)
+    return bool(one_way or (len(repeats) > 60 and level and is_even(counts, 0.9)))
+
+
+def is_even(counts: Floats, share: float = 1.0) -> bool:
+    gaps = np.diff(np.unique(counts[~np.isnan(counts)]))
+    slack = 1e-3 if share == 1 else 0.5
+    return gaps.size > 1 and bool(np.mean(np.abs(gaps / np.median(gaps) - 1) < slack) >= share)
+
+
+def is_counter(values: Floats) -> bool:
+    """Whether a column only numbers the rows."""
+    ordered = np.sort(values)
+    return len(values) > 5 and ordered[0] in (0, 1) and bool((np.diff(ordered) == 1).all())

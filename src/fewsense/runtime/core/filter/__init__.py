@@ -1,0 +1,1 @@
+"""Observations to steps: the step's model, the gate, readings between steps, rewinding and rotation."""

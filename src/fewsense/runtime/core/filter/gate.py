@@ -1,0 +1,204 @@
+"""The outlier gate, and its way out.
+
+A reading further from its prediction than the gate's width is rejected. The width grows when most sensors
+are restless, since then the plant is to blame. A sensor stays rejected only while others contradict it, or
+the model's own spread rules its value out. Otherwise the plant has jumped, and the prior is widened to
+follow.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
+
+import numpy as np
+
+from fewsense.arrays import Floats, Mask, median, row_variances, until
+from fewsense.estimators.base import Estimate, Spread
+from fewsense.runtime.core.filter.roster import Roster
+
+MEDIAN_OF_NORMAL = 0.6745
+# Rejections in a row after which a spike is no longer the explanation.
+_PERSISTENT = 3
+# Longer than failover takes, so that a spare gets its say first.
+_UNWITNESSED = 20
+_MOST_TRIED = 8
+# A change of this many of the plant's long-run deviations is not believed on one sensor's word.
+_IMPLAUSIBLE = 6.0
+
+
+class Testimony(NamedTuple):
+    """Each sensor's latest innovation and reading since rejections began."""
+
+    roster: Roster
+    surprise: Floats
+    readings: Floats
+
+
+@dataclass(frozen=True, slots=True)
+class GateMemory:
+    restlessness: float = 1.0
+    """The recent size of a typical innovation, in deviations."""
+    streaks: Mapping[int, int] = field(default_factory=dict)
+    """Rejections in a row, by sensor."""
+    testimony: Testimony | None = None
+    unsure: bool = False
+    """Something is rejected that may well be true, since nothing contradicts it."""
+
+
+class Verdict(NamedTuple):
+    prior: Estimate
+    rejected: Mask | None
+    memory: GateMemory
+    jumped: bool = False
+
+
+def screen(
+    roster: Roster,
+    prior: Estimate,
+    readings: Floats,
+    surprise: Floats,
+    deviations: Floats,
+    memory: GateMemory,
+    width: float,
+) -> Verdict:
+    """Judge one step's weighted readings by their normalised innovations, which are NaN where none came."""
+    ranked = np.abs(surprise)
+    ranked.sort()
+    count = len(ranked) if ranked[-1] < np.inf else int(ranked.searchsorted(np.inf, side="right"))
+    if not count:
+        return Verdict(prior, None, memory)
+
+    restlessness, typical = memory.restlessness, float(ranked[(count - 1) // 2])
+    limit = width * max(1.0, restlessness)
+    if typical <= limit:
+        restlessness = _restlessness_after(restlessness, typical)
+        if count >= 4:
+            limit = max(limit, width * typical / MEDIAN_OF_NORMAL)
+    if ranked[count - 1] <= min(limit, _IMPLAUSIBLE) and not memory.streaks:
+        return Verdict(prior, None, GateMemory(restlessness, memory.streaks))
+
+    sizes, streaks = np.abs(surprise), np.zeros(len(surprise), dtype=int)
+    for sensor, streak in memory.streaks.items():
+        if sensor in roster.slots:
+            streaks[roster.slots[sensor]] = streak
+    outside = _outside(roster, readings)
+    # Coming back takes a closer fit than staying in, or a sensor at the edge would flicker.
+    rejected = sizes > np.where(outside, min(limit, _IMPLAUSIBLE), limit) / (1 + (streaks >= _PERSISTENT))
+    streaks = np.where(np.isnan(sizes), streaks, np.where(rejected, streaks + 1, 0))
+    if not streaks.any():
+        return Verdict(prior, None, GateMemory(restlessness))
+
+    testimony, repeated = Testimony(roster, surprise, readings), np.zeros(len(sizes), dtype=bool)
+    if (earlier := memory.testimony) is not None and earlier.roster is roster:
+        absent, repeated = np.isnan(sizes), readings == earlier.readings
+        testimony = Testimony(
+            roster, np.where(absent, earlier.surprise, surprise), np.where(absent, earlier.readings, readings)
+        )
+    hearing = _Hearing(roster, prior, testimony, deviations, streaks)
+    movers = hearing.movers(rejected & (streaks >= _PERSISTENT), repeated)
+    if movers is not None:
+        growth = median((surprise * deviations)[movers] ** 2 / hearing.shares[movers])
+        prior = Estimate(prior.x, Spread(prior.spread.P + growth * hearing.shape))
+        # Sensors that were out well before the jump began stay out, and so do error codes.
+        rejected &= (
+            (np.abs(surprise * deviations) > limit * np.sqrt(deviations**2 + growth * hearing.shares))
+            | (streaks > median(streaks[movers]) + _PERSISTENT)
+            | (hearing.implausible & repeated)
+        )
+        streaks = np.where(rejected, streaks, 0)
+        restlessness += 0.1 * (limit - restlessness) * (typical > limit)
+    kept = {roster.members[slot]: int(streaks[slot]) for slot in np.flatnonzero(streaks)}
+    if movers is not None:
+        return Verdict(prior, rejected, GateMemory(restlessness, kept), True)
+    return Verdict(prior, rejected, GateMemory(restlessness, kept, testimony, hearing.unsure(repeated)))
+
+
+def pass_while_calm(
+    roster: Roster, readings: Floats, surprise: Floats, memory: GateMemory, width: float
+) -> list[float]:
+    """The restlessness after each of many steps, up to the first of which `screen` might reject anything."""
+    sizes = np.abs(surprise)
+    beyond = sizes > np.where(_outside(roster, readings), min(width, _IMPLAUSIBLE), width)
+    ranked = np.sort(sizes[: until(beyond.any(axis=1))])
+    typical = ranked[np.arange(len(ranked)), (np.count_nonzero(ranked == ranked, axis=1) - 1) // 2]
+    return list(accumulate(typical.tolist(), _restlessness_after, initial=memory.restlessness))[1:]
+
+
+def _restlessness_after(restlessness: float, typical: float) -> float:
+    return restlessness + 0.1 * (typical / MEDIAN_OF_NORMAL - restlessness)
+
+
+def _outside(roster: Roster, readings: Floats) -> Mask:
+    valid = roster.model.facts.valid
+    return (readings < valid[:, 0]) | (readings > valid[:, 1])
+
+
+class _Hearing:
+    """Do the rejected sensors show a jump of the plant, or a fault of their own?"""
+
+    def __init__(
+        self, roster: Roster, prior: Estimate, testimony: Testimony, deviations: Floats, streaks: Floats
+    ) -> None:
+        self._roster, self._surprise, self._deviations = roster, testimony.surprise, deviations
+        self._readings, self._streaks = testimony.readings, streaks
+        self._heard = ~np.isnan(testimony.surprise)
+        # How the states would jump together. Those of a plant with integrators are taken to jump apart: a
+        # position tied to its velocity, as in Q or P, would turn a step into a runaway.
+        unsure = prior.spread.P.diagonal()
+        self.shape = (
+            np.diag(unsure + 1e-12 * (unsure.max() or 1.0)) if roster.spread is None else roster.spread
+        )
+        self.shares = row_variances(roster.model.C, self.shape)
+
+    @cached_property
+    def implausible(self) -> Mask:
+        roster, change = self._roster, np.abs(self._surprise * self._deviations)
+        beyond: Mask = change > _IMPLAUSIBLE * np.sqrt(roster.long_run + roster.model.variances)
+        return beyond | _outside(roster, self._readings)
+
+    def movers(self, persistent: Mask, repeated: Mask) -> Mask | None:
+        """Those of the `persistent` that show a real jump, or None if a fault explains them better."""
+        streaks = self._streaks
+        code = self.implausible & repeated
+        persistent = persistent & (self.shares > 0) & ~code
+        if not persistent.any():
+            return None
+        out = self._heard & (streaks >= _PERSISTENT) & ~code
+        if 2 * out.sum() > self._heard.sum() and (out.sum() > 1 or not self.implausible[out].any()):
+            newest: Mask = persistent & (streaks <= streaks[persistent].min() + _PERSISTENT)
+            return newest
+        for slot in sorted(np.flatnonzero(persistent).tolist(), key=lambda slot: streaks[slot])[:_MOST_TRIED]:
+            backing, against = self._votes(slot, code)
+            # Others that agree with a sensor long since out do so by chance; if not, their own turn comes.
+            backed = backing > against and streaks[slot] < 2 * _PERSISTENT
+            alone = not (backing or against or self.implausible[slot])
+            if backed or (alone and streaks[slot] >= _UNWITNESSED):
+                movers: Mask = np.arange(len(streaks)) == slot
+                return movers
+        return None
+
+    def unsure(self, repeated: Mask) -> bool:
+        out = (self._streaks > 0) & ~(self.implausible & repeated)
+        if 2 * out.sum() > self._heard.sum():
+            return True
+        for slot in np.flatnonzero(out & self._heard & (self.shares > 0))[:_MOST_TRIED].tolist():
+            backing, against = self._votes(slot, np.zeros_like(out))
+            if backing > against or not (against or self.implausible[slot]):
+                return True
+        return False
+
+    def _votes(self, slot: int, barred: Mask) -> tuple[float, float]:
+        """The weight of the sensors that moved with this one, and of those that should have and did not."""
+        C, shares, surprise, deviations = self._roster.model.C, self.shares, self._surprise, self._deviations
+        # The likeliest jump that explains this sensor would have moved the others by `expected` deviations.
+        together = C @ (self.shape @ C[slot])
+        expected = together / shares[slot] * surprise[slot] * deviations[slot] / deviations
+        closeness = together**2 / (shares[slot] * np.where(shares > 0, shares, np.inf))
+        witnesses = self._heard & ~barred & (np.abs(expected) > 3) & (closeness > 0.01)
+        witnesses[slot] = False
+        agree = surprise[witnesses] / expected[witnesses]
+        agree = (agree > 0.3) & (agree < 10)
+        votes = closeness[witnesses] ** 2
+        return float(votes[agree].sum()), float(votes[~agree].sum())

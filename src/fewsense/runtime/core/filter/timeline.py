@@ -1,0 +1,237 @@
+"""The filter's recent past, kept so that a late reading can be fused, and a faulty sensor's taken out again.
+
+Either only marks the steps. They are filtered again, gate included, when the next one is added, so the
+outcome does not depend on the order of arrival.
+"""
+
+from collections import deque
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from fewsense.arrays import Floats, Indices, Mask
+from fewsense.estimators.base import Estimate, Spread
+from fewsense.readings.reasons import Reason
+from fewsense.runtime.core.filter.gate import screen
+from fewsense.runtime.core.filter.observed import Observed
+from fewsense.runtime.core.filter.off_beat import OffBeat
+from fewsense.runtime.core.filter.roster import Roster
+from fewsense.runtime.core.filter.rotation import Rotation
+from fewsense.runtime.core.intake.ledger import Ledger
+from fewsense.runtime.core.intake.open_steps import OpenStep
+from fewsense.runtime.core.step import Belief, Timing, Turn
+
+# Most faults are named within this many steps of their start.
+_STEPS_TO_UNDO = 40
+_BUDGET_BYTES = 6e6
+
+
+@dataclass(slots=True)
+class Record:
+    roster: Roster
+    taken: OpenStep
+    held: dict[int, float]
+    observed: Observed
+    inputs: dict[int, float]
+    """The inputs that changed in this step."""
+    before: Belief
+    excluded: frozenset[int] = frozenset()
+    rotating: frozenset[int] = frozenset()
+    rotation: Rotation | None = None
+    turn: Turn | None = None
+    after: Belief = field(init=False)
+    surprise: Floats = field(init=False)
+    fused: Mask = field(init=False)
+    timing: Timing | None = None
+    rejected: list[int] = field(default_factory=list)
+    """Beyond the gate."""
+    jumped: bool = False
+    failed: bool = False
+    booked: Indices | Mask | None = None
+    """The readings of each sensor that the ledger has as fused."""
+    booked_in_turn: dict[int, int] = field(default_factory=dict)
+    unfused: dict[int, int] = field(default_factory=dict)
+
+
+class Timeline:
+    def __init__(self, belief: Belief, lateness: int, gate: float, ledger: Ledger, sensors: int = 0) -> None:
+        self._belief, self._reach = belief, lateness + 1 if lateness else 0
+        self.gate, self._ledger = gate, ledger
+        size = 32 * len(belief.estimate.x) ** 2 + 120 * sensors + 1000
+        self._records: deque[Record] = deque(
+            maxlen=max(self._reach, min(_STEPS_TO_UNDO, int(_BUDGET_BYTES / size)), 1)
+        )
+        self._stale = 0
+        self._from_start = True
+        self.pending = 0
+        """Late readings that have yet to be filtered."""
+        self.on_jump: Callable[[], None] = lambda: None
+
+    @property
+    def belief(self) -> Belief:
+        """The present belief, with every late reading in it."""
+        self._refilter()
+        return self._belief
+
+    @property
+    def depth(self) -> int:
+        """How many steps are kept."""
+        return self._records.maxlen or 0
+
+    @property
+    def untouched(self) -> bool:
+        """Whether the prior is still waiting for its first step."""
+        return self._from_start and not self._records
+
+    def add(self, record: Record) -> None:
+        self._filter(record)
+        self._belief = record.after
+        self._from_start &= len(self._records) < self._reach
+        self._records.append(record)
+
+    def extend(self, records: Sequence[Record]) -> None:
+        """Take the latest of some steps that were filtered elsewhere."""
+        self._records.extend(records)
+        self._belief, self._from_start = records[-1].after, False
+
+    def restart(self, belief: Belief) -> None:
+        self._refilter()
+        self._records.clear()
+        self._belief, self._from_start = belief, False
+
+    def recall(self, age: int) -> Record | None:
+        """The record of `age` steps ago, 1 being the latest, as it now stands."""
+        self._refilter()
+        return self._records[-age] if 0 < age <= len(self._records) else None
+
+    def reopen(self, age: int) -> Record | None:
+        """That record, if it is within the lateness window. Call `changed` after changing it.
+
+        Just after the start, steps from before the first are made up, and the prior moves back to them.
+        """
+        records = self._records
+        if age > self._reach:
+            return None
+        while self._from_start and 0 < len(records) < age:
+            first = records[0]
+            nothing = Observed(np.full_like(first.observed.values, np.nan))
+            records.appendleft(Record(first.roster, OpenStep(0.0, 0.0), {}, nothing, {}, first.before))
+            self._stale = len(records)
+        return records[-age] if age <= len(records) else None
+
+    def changed(self, age: int) -> None:
+        self._stale = max(self._stale, age)
+
+    def take_out(self, sensor: int, shift: Floats, steps: float) -> None:
+        """Undo a sensor's last `steps`, as far as they are kept. Older ones may have moved x by `shift`."""
+        self._refilter()
+        if age := int(min(steps, len(self._records))):
+            for back in range(1, age + 1):
+                self._records[-back].excluded |= {sensor}
+            oldest = self._records[-age]
+            oldest.before, self._stale = _widened(oldest.before, shift), age
+        else:
+            self._belief = _widened(self._belief, shift)
+
+    def _refilter(self) -> None:
+        if self._stale:
+            belief = self._records[-self._stale].before
+            for age in range(self._stale, 0, -1):
+                record = self._records[-age]
+                record.before = belief
+                self._filter(record)
+                belief = record.after
+            self._belief, self._stale, self.pending = belief, 0, 0
+
+    def _filter(self, record: Record) -> None:
+        roster, before = record.roster, record.before
+        estimator = roster.estimator
+        prior = before.estimate if before.predicted else estimator.predict(before.estimate, before.u)
+        u = _held(before.u, record.inputs, roster.model.p)
+        y, off_beat = record.observed.values * roster.weights, None
+        if record.observed.offsets is None:
+            residual, deviations = estimator.innovations(prior, y, u)
+        else:
+            off_beat = OffBeat(roster, record.observed, before, prior, u)
+            residual, deviations = off_beat.innovations, off_beat.deviations
+        surprise = record.surprise = residual / deviations
+
+        memory, beyond, jumped = before.gate, [], False
+        if out := [roster.slots[sensor] for sensor in record.excluded if sensor in roster.slots]:
+            beyond = [roster.members[slot] for slot in out if abs(surprise[slot]) > self.gate]
+            surprise = surprise.copy()
+            surprise[out] = y[out] = np.nan
+            if not record.excluded.isdisjoint(memory.streaks):
+                streaks = {sensor: n for sensor, n in memory.streaks.items() if sensor not in record.excluded}
+                memory = replace(memory, streaks=streaks, testimony=None, unsure=False)
+        if self.gate:
+            prior, rejected, memory, jumped = screen(
+                roster, prior, y, surprise, deviations, memory, self.gate
+            )
+            if rejected is not None:
+                y = np.where(rejected, np.nan, y)
+                beyond += roster.indices[rejected].tolist()
+
+        record.fused = np.isfinite(y)
+        try:
+            if off_beat is None:
+                estimate, record.timing = estimator.update(prior, y, u), None
+            else:
+                estimate, record.timing = off_beat.update(prior, record.fused)
+            if record.rotation:
+                values = record.observed.values if record.timing is None else record.timing.aligned
+                own = prior, roster.indices, np.where(record.fused, values, np.nan)
+                estimate, record.turn = record.rotation.fuse(
+                    estimate, u, record.rotating, record.taken, record.excluded, own
+                )
+            # False for NaN too, which poisons a dot product.
+            sound = estimate.x.dot(estimate.x) + estimate.spread.std.dot(estimate.spread.std) < np.inf
+        except (np.linalg.LinAlgError, ValueError):
+            sound = False
+        record.failed = not sound
+        if not sound:
+            beyond = roster.indices[np.isfinite(record.observed.values)].tolist()
+            record.fused, record.timing, record.turn = np.zeros_like(record.fused), None, None
+            estimate = Estimate(roster.model.x0, estimator.initial().spread)
+        record.after, record.rejected = Belief(estimate, False, u, memory), beyond
+        self._account(record, beyond + [roster.members[slot] for slot in out] if out else beyond)
+        if jumped and not record.jumped:
+            record.jumped = True
+            self.on_jump()
+
+    def _account(self, record: Record, unfused: list[int]) -> None:
+        """Enter a step's verdicts, taking back those of an earlier pass."""
+        ledger, counts, taken = self._ledger, record.observed.counts, record.taken
+        booked = record.fused if counts is None else record.fused * counts
+        change = booked if record.booked is None else booked.astype(np.int64) - record.booked
+        ledger.fused[record.roster.indices] += change
+        record.booked = booked
+        if record.rotation:
+            fused = set(record.turn.sensors[record.turn.fused].tolist()) if record.turn else set()
+            unfused = [*unfused, *record.rotating - fused]
+            for sensor in fused | record.booked_in_turn.keys():
+                count = taken.count_of(sensor) * (sensor in fused)
+                ledger.fused[sensor] += count - record.booked_in_turn.get(sensor, 0)
+                record.booked_in_turn[sensor] = count
+        if unfused or record.unfused:
+            for sensor, count in record.unfused.items():
+                ledger.dropped[sensor, Reason.OUTLIER] -= count
+            record.unfused = {sensor: taken.count_of(sensor) for sensor in unfused if sensor in taken.values}
+            for sensor, count in record.unfused.items():
+                ledger.dropped[sensor, Reason.OUTLIER] += count
+                ledger.last_reason[sensor] = Reason.OUTLIER
+
+
+def _widened(belief: Belief, shift: Floats) -> Belief:
+    if not shift.any():
+        return belief
+    estimate = belief.estimate
+    return replace(belief, estimate=Estimate(estimate.x, Spread(estimate.spread.P + np.outer(shift, shift))))
+
+
+def _held(u: Floats | None, changes: Mapping[int, float], size: int) -> Floats | None:
+    if changes:
+        u = np.zeros(size) if u is None else u.copy()
+        u[list(changes)] = list(changes.values())
+    return u

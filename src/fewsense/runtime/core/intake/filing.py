@@ -1,0 +1,318 @@
+"""The engine's way in: each reading is filed under its step, or counted in the ledger under a reason."""
+
+import math
+from collections.abc import Mapping
+
+from fewsense.models.model import Model
+from fewsense.readings.reasons import Reason
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.core.filter.roster import Roster
+from fewsense.runtime.core.filter.rotation import Rotation
+from fewsense.runtime.core.filter.timeline import Timeline
+from fewsense.runtime.core.intake.clocks import Reading, Ruling, new_clock
+from fewsense.runtime.core.intake.drops import Drops
+from fewsense.runtime.core.intake.health import Health
+from fewsense.runtime.core.intake.held_values import HeldValues
+from fewsense.runtime.core.intake.input_schedule import InputSchedule
+from fewsense.runtime.core.intake.late_readings import LateReadings
+from fewsense.runtime.core.intake.ledger import Ledger
+from fewsense.runtime.core.intake.open_steps import OpenStep, OpenSteps
+from fewsense.runtime.core.step import Belief
+from fewsense.runtime.event import Event
+
+# Squares of larger values would overflow.
+LARGEST_VALUE = 1e100
+_LARGEST_STEP = 2.0**53
+# After a late reading, order is not relied on for this long.
+_ORDERLY_STEPS = 100
+_MOST_OPEN_STEPS = 10_000
+_MOST_OPEN_READINGS = 500_000
+_MOST_TURNS_AHEAD = 3
+# Unstamped copies of one message arrive within this many seconds, or this share of a step.
+_RESENT_WITHIN = 0.01
+
+
+class Filing:
+    def __init__(self, model: Model, weights: Mapping[int, float] | None, settings: Settings) -> None:
+        """Listen to the sensors in `weights`, which maps their indices to Π's entries; None means all."""
+        self.model, self.settings = model, settings
+        self.events: list[Event] = []
+        self.ledger = Ledger(model.m)
+        self.drops = Drops(model, self.ledger, self.events)
+        self.clock = new_clock(model.dt, settings)
+        self.health = Health(model, settings, self.ledger, self.events, live=self.clock.runs_through_silence)
+        self.roster = Roster(model, weights, settings)
+        self.covered: set[int] = set()
+        self.spares: tuple[int, ...] = ()
+        """They stand in for the lost sensors in `covered`, once they have been heard."""
+        self.excluded: frozenset[int] = frozenset()
+        """Sensors whose readings are compared with the estimate, but not fused."""
+        self.rotation: Rotation | None = None
+        self.last_allowed: float = math.inf
+        """No later step is closed; this is how a shadow keeps behind its main filter."""
+        self.next_step: int | None = None
+        self.stirred = True
+        """Whether a reading since the last `advance` may have brought the deadline nearer."""
+        prior = Belief(self.roster.estimator.initial(), predicted=True)
+        width = settings.gate_width(model.largest_move)
+        self.timeline = Timeline(prior, settings.lateness, width, self.ledger, len(self.roster.members))
+        self.timeline.on_jump = lambda: self._tell("jump", "The plant jumped; the filter is following it.")
+        self.late = LateReadings(self.timeline, self.health, settings.lateness)
+        self._open, self._held = OpenSteps(self.drops), HeldValues(self.health)
+        self._inputs = InputSchedule(self.timeline)
+        self._valid = {
+            sensor: valid
+            for sensor, name in enumerate(model.sensors)
+            if (valid := settings.source(name).valid)
+        }
+        self._resume_from: int | None = None
+        self._begun_at: float = -math.inf
+        adapts = settings.max_wait is None and settings.clock == "wall"
+        self._in_order_from = -math.inf if adapts else math.inf
+        self._enrol()
+
+    def reading(self, sensor: int, value: float, stamp: float | None, now: float) -> None:
+        self.ledger.received[sensor] += 1
+        clock = self.clock
+        if not -LARGEST_VALUE < value < LARGEST_VALUE:
+            return self._spoilt(sensor, Reason.NON_FINITE)
+        if sensor in self._particular and not self._admit(sensor, value):
+            return None
+        if stamp is None and (stamp := clock.arrival_stamp(now)) is None:
+            return self.drops.count(sensor, Reason.UNSTAMPED)
+        position = stamp / clock.dt
+        if not -_LARGEST_STEP < position < _LARGEST_STEP:
+            return self.drops.count(sensor, Reason.BAD_TIME)
+        nearest = round(position)
+        step = nearest + clock.offset
+        open_step = self._open.get(step)
+        if open_step is not None and step <= clock.horizon and sensor not in (values := open_step.values):
+            values[sensor] = value
+            if not -self._on_the_beat < position - nearest < self._on_the_beat:
+                open_step.offsets[sensor] = position - nearest
+            open_step.last_arrival = now
+            if len(values) >= len(self.health.awaited):
+                self.stirred = True
+            return None
+        if open_step is not None and step <= clock.horizon and self.health.open_until >= 0.5:
+            return self._file(Reading(step, sensor, value, stamp, now))  # a fast sensor brings no step nearer
+
+        self.stirred = True
+        self._watch(now)
+        reading = Reading(nearest + clock.offset, sensor, value, stamp, now)
+        if reading.step <= clock.horizon:
+            return self._file(reading)
+        if clock.may_take(reading):
+            self._note_skew(reading, dropped=False)
+        return self._obey(clock.admit(reading, len(self.health.awaited) or len(self.roster.members)))
+
+    def readings(self, values: dict[int, float], stamp: float, now: float) -> None:
+        """As `reading` for each of the sensors. It takes the dictionary apart."""
+        self.reading(first := next(iter(values)), values.pop(first), stamp, now)
+        if values and (taken := self._open_on_the_beat(stamp)) and self._are_ordinary(values, taken):
+            taken.values |= values
+            taken.last_arrival = now
+            self.stirred |= len(taken.values) >= len(self.health.awaited)
+            received = self.ledger.received
+            for sensor in values:
+                received[sensor] += 1
+        else:
+            for sensor, value in values.items():
+                self.reading(sensor, value, stamp, now)
+
+    def retained(self, sensor: int, value: float, stamp: float | None, now: float) -> None:
+        """A value that the broker kept. It is old news, unless the sensor reports only on change."""
+        clock = self.clock
+        if self.rotation and self.next_step is not None and self.health.status(sensor).hold:
+            for step in range(self.next_step, self.next_step + _MOST_TURNS_AHEAD):
+                if sensor in self._turn(step):
+                    return self.reading(sensor, value, clock.time_of(step), now)
+        low, high = self._valid.get(sensor, (-LARGEST_VALUE, LARGEST_VALUE))
+        position = clock.position_of(stamp) if stamp is not None and stamp <= clock.present(now) else None
+        if not (low <= value <= high and self._held.start_from(sensor, value, position)):
+            return self.refuse(sensor, Reason.RETAINED)
+        self.ledger.received[sensor] += 1
+        self.ledger.fused[sensor] += 1
+        return None
+
+    def alive(self, sensor: int, now: float) -> None:
+        """A sign of life with no new value."""
+        self._held.alive(sensor, self.clock.position_of(self.clock.present(now)))
+
+    def available(self, sensor: int, now: float) -> None:
+        """The device is said to be online, and will be said to be offline if it dies."""
+        self._held.revive(sensor, vouched_for=True)
+        self.alive(sensor, now)
+
+    def unavailable(self, sensor: int, now: float) -> None:
+        """The device is offline, or has no value."""
+        self._held.end(sensor)
+
+    def refuse(self, sensor: int, reason: Reason, detail: str = "") -> None:
+        """Count a reading that never got as far as a value."""
+        self.ledger.received[sensor] += 1
+        self.drops.count(sensor, reason, detail)
+
+    def refuse_input(self, index: int, reason: Reason, detail: str = "") -> None:
+        self.drops.count_input(index, reason, detail)
+
+    def input(self, index: int, value: float, stamp: float | None, now: float) -> None:
+        """Set a control input from its stamp on, or from the next step. Inputs never move the clock."""
+        if not -LARGEST_VALUE < value < LARGEST_VALUE:
+            return self.drops.count_input(index, Reason.NON_FINITE)
+        self._watch(now)
+        clock = self.clock
+        position = (clock.present(now) if stamp is None else stamp) / clock.dt
+        known = -_LARGEST_STEP < position < _LARGEST_STEP
+        step = round(position) + clock.offset if known else -int(_LARGEST_STEP)
+        if stamp is None and self.next_step is not None:
+            step = max(step, self.next_step)
+        if reason := self._inputs.put(index, value, step, self.next_step, clock.horizon):
+            self.drops.count_input(index, reason)
+        return None
+
+    @property
+    def members(self) -> list[int]:
+        return self.roster.members
+
+    @property
+    def lacking(self) -> int:
+        """The readings that the step under way still waits for, if those so far came on the beat."""
+        taken = self._open.get(self.next_step or 0)
+        return 0 if taken is None or taken.offsets else len(self.health.awaited) - len(taken.values)
+
+    def waiting(self) -> int:
+        """Readings that are neither fused nor dropped yet."""
+        return sum(step.count for step in self._open.values()) + len(self.clock.held) + self.timeline.pending
+
+    def unheard(self) -> list[int]:
+        """The members that have yet to give a usable reading."""
+        return [s for s in self.health.unheard if not self._open.has_heard(s)]
+
+    # The rest is private
+
+    def _tell(self, kind: str, message: str) -> None:
+        self.events.append(Event(kind, message))
+
+    def _enrol(self, excused_until: float = -math.inf) -> None:
+        self.health.enrol(self.roster.members, excused_until)
+        self._particular = self._valid.keys() | self.health.holds.keys()
+        self._on_the_beat = self.roster.on_the_beat
+
+    def _offset(self, offset: float) -> float:
+        return offset if abs(offset) >= self._on_the_beat else 0.0
+
+    def _open_on_the_beat(self, stamp: float) -> OpenStep | None:
+        position = stamp / self.clock.dt
+        if not -_LARGEST_STEP < position < _LARGEST_STEP or self._offset(position - round(position)):
+            return None
+        step = round(position) + self.clock.offset
+        return self._open.get(step) if step <= self.clock.horizon else None
+
+    def _are_ordinary(self, values: dict[int, float], taken: OpenStep) -> bool:
+        new = taken.values.keys().isdisjoint(values.keys()) and self._particular.isdisjoint(values.keys())
+        return new and sum(map(abs, values.values())) < LARGEST_VALUE
+
+    def _admit(self, sensor: int, value: float) -> bool:
+        low, high = self._valid.get(sensor, (value, value))
+        if valid := low <= value <= high:
+            self._held.revive(sensor)
+        else:
+            self._spoilt(sensor, Reason.OUT_OF_RANGE, f"{value:g} is outside [{low:g}, {high:g}]")
+        return valid
+
+    def _spoilt(self, sensor: int, reason: Reason, detail: str = "") -> None:
+        """A device that reports no value no longer stands by its last."""
+        self.drops.count(sensor, reason, detail)
+        self._held.end(sensor)
+
+    def _watch(self, now: float) -> None:
+        if self.next_step is None:
+            event = self.clock.watch(now, self._resume_from, resuming=True)
+            if self.clock.first is not None:
+                self._start()
+        else:
+            event = self.clock.watch(now, max(self._open) + 1 if self._open else self.next_step)
+        if event:
+            self.events.append(event)
+
+    def _start(self) -> None:
+        first, resume_from = self.clock.first, self._resume_from
+        assert first is not None
+        self.next_step, self._resume_from = first if resume_from is None else resume_from, None
+        if resume_from is not None and first > resume_from:
+            self._predict_to(first)
+        self._discard_before(self.next_step, Reason.TOO_LATE)
+
+    def _obey(self, ruling: Ruling) -> None:
+        if self.next_step is None and self.clock.first is not None:
+            self._start()
+        for reading in ruling.accepted:
+            self._file(reading)
+        for reading in ruling.refused:
+            self.drops.count(reading.sensor, Reason.FUTURE)
+            self._note_skew(reading, dropped=True)
+
+    def _file(self, reading: Reading) -> None:
+        step, sensor, value, stamp, arrival = reading
+        assert self.next_step is not None
+        position = stamp / self.clock.dt
+        offset = self._offset(position - round(position))
+        blur = _RESENT_WITHIN * min(1.0, 1 / self.clock.dt) if stamp == arrival else 0.0
+        if self.timeline.untouched and 0 < self.next_step - step <= self.settings.lateness:
+            self.next_step = step
+        if step < self.next_step:
+            return self._file_late(reading, self.next_step - step, offset, blur)
+        open_step = self._open.get(step) or self._open.setdefault(step, OpenStep(arrival, arrival))
+        if not open_step.add(sensor, value, offset, blur):
+            return self.drops.count(sensor, Reason.DUPLICATE)
+        open_step.last_arrival = max(arrival, open_step.last_arrival)
+        if len(self._open) > 2 * self._most_open():  # only when closing is held up
+            self._discard_before(min(self._open) + self._most_open() // 2, Reason.SHED)
+        return None
+
+    def _file_late(self, reading: Reading, age: int, offset: float, blur: float) -> None:
+        reason = self.late.file(reading, age, offset, blur)
+        if reason is None:
+            self._in_order_from = max(self._in_order_from, reading.step + age + _ORDERLY_STEPS)
+        if reason is Reason.TOO_LATE and self._held.take_old(
+            reading.sensor, reading.value, reading.step + offset
+        ):
+            self.ledger.fused[reading.sensor] += 1
+            return self.alive(reading.sensor, reading.arrival)
+        if reason is Reason.TOO_LATE and 0 < self._begun_at - reading.step <= _MOST_OPEN_STEPS:
+            reason = Reason.UNWANTED
+        if reason:
+            self.drops.count(reading.sensor, reason)
+        if reason in (None, Reason.TOO_LATE):
+            self._note_skew(reading, dropped=reason is not None)
+        return None
+
+    def _note_skew(self, reading: Reading, *, dropped: bool) -> None:
+        self.drops.off_time(
+            reading.sensor, reading.stamp - self.clock.present(reading.arrival), dropped=dropped
+        )
+
+    def _most_open(self) -> int:
+        return max(16, min(_MOST_OPEN_STEPS, _MOST_OPEN_READINGS // len(self.roster.members)))
+
+    def _turn(self, step: int) -> frozenset[int]:
+        """The step's rotating sensors, less any that stand in as spares."""
+        if self.rotation is None:
+            return frozenset()
+        return self.rotation.at(step - self.clock.offset).difference(self.spares)
+
+    def _predict_to(self, target: int) -> None:
+        assert self.next_step is not None
+        belief = self.timeline.belief
+        steps = target - self.next_step + (not belief.predicted)
+        estimate = self.roster.estimator.skip(belief.estimate, steps, belief.u)
+        self.timeline.restart(Belief(estimate, True, belief.u))
+        self._discard_before(target, Reason.SHED)
+        self.health.lose_the_beat()
+        self.next_step = target
+
+    def _discard_before(self, step: float, reason: Reason) -> None:
+        self._open.drop_before(step, reason)
+        if math.isfinite(step):
+            self._inputs.skip_to(int(step))

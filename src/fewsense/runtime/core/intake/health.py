@@ -1,0 +1,428 @@
+"""Which sensors are due in a step, which are lost, and when a lost one has earned its place back.
+
+A sensor on the beat, with one good reading in nearly every step, costs little here. Only the others are
+followed.
+"""
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Literal
+
+import numpy as np
+
+from fewsense.arrays import Mask, until
+from fewsense.models.model import Model
+from fewsense.readings.on_change import FEWEST_SILENCES, Hold, longest_hold
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.core.intake.ledger import Ledger
+from fewsense.runtime.core.intake.open_steps import OpenStep
+from fewsense.runtime.core.intake.sensor_status import Cause, SensorStatus
+from fewsense.runtime.event import Event
+
+_GOOD_TO_RETURN = 10
+_FORGIVEN_AFTER = 1000
+_MISSED_REPORTS = 3
+# A sensor that misses two reports within this many steps may have slowed down.
+_LAPSES_APART = 3
+# A sensor heard only once may be slow. It gets this many times `lost_after` to show its period.
+_GRACE = 8
+_NEVER_HEARD = (
+    "Check its topic for a typo, and the broker's access list: Mosquitto grants a subscription that its ACL "
+    "forbids, and then delivers nothing."
+)
+
+
+class Health:
+    def __init__(
+        self, model: Model, settings: Settings, ledger: Ledger, events: list[Event], *, live: bool = True
+    ) -> None:
+        """Unless `live`, an empty step is a gap in the data that has already ended, and blames nobody."""
+        self._model, self._settings, self._ledger, self._events = model, settings, ledger, events
+        self._live = live
+        self.statuses: dict[int, SensorStatus] = {}
+        """Of every sensor that has been listened to or named."""
+        self.lost: dict[int, Cause] = {}
+        """The members that the filter does without."""
+        self.holds: dict[int, Hold] = {}
+        self.awaited: set[int] = set()
+        """The next step is complete once these have reported."""
+        self.open_until = -math.inf
+        """How far past the next step's time, in steps, readings that are not awaited may be taken."""
+        self.unsettled = True
+        """Whether some sensor has yet to show how often it reports."""
+        self.site_quiet = 0
+        """Steps since any member showed life."""
+        self.connected = True
+        self.topics: list[str] | None = None
+        """Each sensor's, for messages."""
+        self._members: set[int] = set()
+        self._followed: set[int] = set()
+        self._on_the_beat: set[int] = set()
+        self._last_offsets: dict[int, float] = {}
+        self._alive: set[int] = set()
+        self._steps = self._blackout = self._longest_site_quiet = 0
+        self._heard_anything = False
+
+    def status(self, sensor: int) -> SensorStatus:
+        if sensor not in self.statuses:
+            self.statuses[sensor] = SensorStatus.of(sensor, self._model, self._settings)
+        return self.statuses[sensor]
+
+    @property
+    def unheard(self) -> list[int]:
+        return sorted(sensor for sensor in self._followed if not self.statuses[sensor].heard)
+
+    @property
+    def only_held(self) -> bool:
+        """Whether nothing but retained values has been heard."""
+        return (
+            bool(self.holds) and not self._heard_anything and any(self.statuses[s].heard for s in self.holds)
+        )
+
+    @property
+    def holds_in_doubt(self) -> bool:
+        """Devices that used to report have all gone silent. The site may be calm, or it may be dead."""
+        talkative = (hold.silences >= FEWEST_SILENCES for hold in self.holds.values())
+        return self.site_quiet > 0 and any(talkative) and self.site_quiet >= self.patience
+
+    @property
+    def patience(self) -> float:
+        """The steps for which the whole site may be silent before nothing shows that it is alive."""
+        if self._on_the_beat:
+            return _MISSED_REPORTS
+        return min(self._patience_with(self.statuses[sensor]) for sensor in self._members)
+
+    # Changes of course
+
+    def enrol(self, members: Collection[int], excused_until: float = -math.inf) -> None:
+        """Set the sensors to follow. Newcomers get until `excused_until` for their subscription to start."""
+        newcomers, leavers = set(members) - self._members, self._members - set(members)
+        self._members = set(members)
+        self._forget_timing(leavers)
+        for sensor in leavers:
+            status = self.statuses[sensor]
+            status.lost, status.heard, status.quiet, status.rejections = None, False, 0, 0
+            self.lost.pop(sensor, None)
+        for sensor in newcomers:
+            self.status(sensor).excused_until = excused_until
+            self.refresh(sensor)
+        self._followed = (self._followed | newcomers) - leavers
+        self.holds = {s: hold for s in members if (hold := self.statuses[s].hold) is not None}
+        self.expect(None)
+
+    def take_over(self, old: "Health", shared: Mapping[int, int], excused_until: float) -> None:
+        """Keep what was learnt of the members that stay, unless their tables have changed."""
+        for sensor in self._members:
+            self.statuses[sensor].excused_until = excused_until
+        for before, now in shared.items():
+            if before in old._members and now in self._members:
+                status, fresh = old.statuses[before], self.statuses[now]
+                same_table = old._settings.source(status.name) == self._settings.source(status.name)
+                if same_table and (status.hold is None) == (fresh.hold is None):
+                    self.statuses[now], status.fault = status, None
+                    self.refresh(now)
+                    if before in old._on_the_beat:
+                        self._followed.remove(now)
+                        self._on_the_beat.add(now)
+        self.connected, self._heard_anything, self._steps = old.connected, old._heard_anything, old._steps
+
+    def set_connected(self, connected: bool) -> None:
+        self.connected, self._blackout = connected, 0
+        for sensor in self._followed:
+            self.statuses[sensor].quiet = 0
+        if not connected:
+            self.interrupt()
+
+    def interrupt(self) -> None:
+        """Readings may be missed from here on, so no value holds and the next gap is no period."""
+        self._forget_timing(self._members)
+        self.lose_the_beat()
+
+    def lose_the_beat(self) -> None:
+        """Time has leapt, so the next gap is no period."""
+        self._followed, self._on_the_beat = set(self._members), set()
+        for sensor in self._members:
+            self.statuses[sensor].cadence.last = None
+        self.expect(None)
+
+    def refresh(self, sensor: int) -> None:
+        """Bring `lost` into line with the sensor's status."""
+        if sensor in self._members and (cause := self.statuses[sensor].cause):
+            self.lost[sensor] = cause
+        else:
+            self.lost.pop(sensor, None)
+
+    def sign_of_life(self, sensor: int, position: float) -> None:
+        """Of a member that reports on change. Until it has given a value, it still counts as unheard."""
+        self._alive.add(sensor)
+        if (hold := self.holds[sensor]).value is not None:
+            self.statuses[sensor].heard = True
+            if math.isfinite(position):
+                hold.sign_of_life(position)
+
+    # Step by step
+
+    def held_values(self, step: int) -> dict[int, float]:
+        """The values that stand for sensors which report on change, should they be silent in this step."""
+        return {
+            sensor: hold.value
+            for sensor, hold in self.holds.items()
+            if hold.value is not None and not hold.ended and not self._expired(self.statuses[sensor], step)
+        }
+
+    def observe(
+        self,
+        step: int,
+        taken: OpenStep,
+        late: dict[int, float],
+        held: Collection[int],
+        rejected: Collection[int],
+        now: float,
+    ) -> set[int]:
+        """Take one step's outcome, and return the sensors that should have reported in it and did not.
+
+        `late` has the position of the newest reading that came for an earlier step.
+        """
+        self._steps += 1
+        beat, heard, missed = self._on_the_beat, taken.values.keys(), set[int]()
+        if taken.offsets or rejected or not heard >= beat:
+            missed = self._keep_the_beat(step, taken, rejected).difference(late)
+        self._last_offsets = taken.offsets
+        alive, self._alive = self._alive, set()
+        if beat or alive or late or not self._followed.isdisjoint(heard):
+            self._longest_site_quiet = max(self._longest_site_quiet, self.site_quiet * self._heard_anything)
+            # A silence that long was the site's, and no sensor's own.
+            if self._blackout >= self._settings.lost_after:
+                for sensor in self._followed - self.lost.keys():
+                    self.statuses[sensor].quiet = 0
+            self.site_quiet, self._heard_anything = 0, True
+        else:
+            self.site_quiet += 1
+        if self._followed:
+            silent = [s for s in self._followed if s not in heard and s not in late and s not in held]
+            missed |= {sensor for sensor in silent if self._missed(self.statuses[sensor], step, now)}
+            if self._sensors_are_to_blame(step):
+                slowest = self._slowest() if silent else 0.0
+                for sensor in silent:
+                    self._note_silence(sensor, step, slowest, now)
+            for sensor in self._followed.difference(silent):
+                self._note_report(sensor, step, taken, late.get(sensor), sensor in rejected)
+            self.expect(step + 1)
+        self._blackout *= self.site_quiet > 0
+        return missed
+
+    def calm_steps(self, members: Sequence[int], present: Mask) -> int:
+        """How many of these steps, with a column per member, would pass with nobody lost or back."""
+        statuses, lost_after = [self.statuses[sensor] for sensor in members], self._settings.lost_after
+        # One that was never heard gets its alarm a while after it is lost.
+        if any(not status.heard and status.quiet < 2 * lost_after for status in statuses):
+            return 0
+        steps = np.arange(1, len(present) + 1)[:, None]
+        # One on the beat may have missed the last step, uncounted.
+        before = [-max(status.quiet, 1) for status in statuses]
+        quiet = steps - np.maximum.accumulate(np.where(present, steps, before))
+        changes = np.where([bool(status.lost) for status in statuses], present, quiet >= lost_after)
+        return until(changes.any(axis=1) | ~present.any(axis=1))
+
+    def expect(self, step: int | None) -> None:
+        """Work out whom to wait for in this step, or in whichever is next."""
+        self.awaited, self.open_until, self.unsettled = set(self._on_the_beat), -math.inf, False
+        for sensor in self._followed:
+            status = self.statuses[sensor]
+            cadence = status.cadence
+            if status.hold is not None:
+                self.open_until = 0.5
+            elif status.quiet < self._settings.lost_after or (cadence.period >= 1.5 and not status.lost):
+                self.unsettled |= not cadence.known
+                if status.excused_until > -math.inf and not status.heard:
+                    continue
+                if cadence.period < 1.5 if step is None else cadence.due(step):
+                    self.awaited.add(sensor)
+                if step is not None or cadence.last is None:
+                    self.open_until = max(self.open_until, cadence.latest_in(step or 0))
+
+    # The rest is private
+
+    @property
+    def _whole_site_is_silent(self) -> bool:
+        return bool(self._blackout and self.site_quiet and len(self._members) > 1)
+
+    def _keep_the_beat(self, step: int, taken: OpenStep, rejected: Collection[int]) -> set[int]:
+        """Follow those who have left it. Returns the absent who stay, since one message may just be lost."""
+        beat = self._on_the_beat
+        absent = beat.difference(taken.values)
+        leaving = beat.intersection(rejected)
+        if taken.offsets:
+            leaving |= {
+                s for s, at in taken.offsets.items() if s in beat and (abs(at) > 0.25 or s in taken.several)
+            }
+        for sensor in absent:
+            if step - self.statuses[sensor].lapsed_at <= _LAPSES_APART:
+                leaving.add(sensor)
+        if len(absent | leaving) == len(beat) or self._settings.lost_after == 1:
+            leaving = set(beat)
+        for sensor in leaving:
+            status = self.statuses[sensor]
+            if status.lapsed_at == step - 1:
+                status.quiet = 1
+            status.cadence.leave_the_beat(step - 1 - status.quiet + self._last_offsets.get(sensor, 0.0))
+            beat.remove(sensor)
+            self._followed.add(sensor)
+        for sensor in absent:
+            self.statuses[sensor].lapsed_at = step
+        return absent - leaving
+
+    def _forget_timing(self, sensors: Iterable[int]) -> None:
+        for sensor in sensors:
+            status = self.statuses[sensor]
+            self._on_the_beat.discard(sensor)
+            status.cadence.last = None
+            if status.hold is not None:
+                status.hold.forget()
+                status.hold.ended = False
+
+    def _patience_with(self, status: SensorStatus) -> float:
+        hold, cadence, lost_after = status.hold, status.cadence, self._settings.lost_after
+        if hold is not None and status.declared_period is None:
+            if hold.online:
+                return math.inf
+            return max(lost_after, _MISSED_REPORTS * max(self._longest_site_quiet, status.logged_silence))
+        if status.heard and not cadence.known:
+            return lost_after
+        if not status.heard and not cadence.known and self._heard_anything:
+            return math.inf
+        return _MISSED_REPORTS * max(1.0, round(cadence.period + cadence.margin / 4 * (cadence.period > 1.5)))
+
+    def _expired(self, status: SensorStatus, step: int) -> bool:
+        hold = status.hold
+        assert hold is not None
+        if hold.seen_at is None:
+            hold.seen_at = step
+        silence = step - hold.seen_at
+        if status.declared_period:
+            return silence > max(_MISSED_REPORTS * status.declared_period, 1)
+        if (hold.online and hold.value is not None) or silence <= self._settings.lost_after:
+            return False
+        # When the rest of the site fell silent too, it may be calm and not dead. Then only trust ends early.
+        lively = self.site_quiet < silence / 2
+        dt, least = self._model.dt, self._settings.lost_after
+        return silence > longest_hold(hold.longest_silence, hold.silences * lively, dt, least)
+
+    def _missed(self, status: SensorStatus, step: int, now: float) -> bool:
+        if now < status.excused_until and not status.heard:
+            return False
+        if status.hold is None:
+            return status.cadence.missed(step)
+        return status.hold.ended or self._expired(status, step)
+
+    def _sensors_are_to_blame(self, step: int) -> bool:
+        """Total silence is far more often the broker's fault, or the network's, than every sensor's."""
+        periodic = (self.statuses[s].cadence for s in self._members - self.holds.keys())
+        if not self.site_quiet or (self.connected and len(self.holds) == len(self._members)):
+            return True
+        if self.connected and any(c.last is not None and step + 0.5 < c.last + c.period for c in periodic):
+            return True
+        if not (self.connected and self._live):
+            return False
+        self._blackout += 1
+        lost_after = self._settings.lost_after
+        limit = max(lost_after, self.patience)
+        if any(status.heard and not status.cadence.known for status in map(self.status, self._members)):
+            limit = _GRACE * lost_after
+        if self._blackout == limit:
+            if any(self._ledger.received[sensor] for sensor in self._members):
+                advice = "Check the devices, their clocks and their network."
+            else:
+                advice = (
+                    "None was ever heard. Check the topics for typos, and the broker's access list (ACL)."
+                )
+            self._events.append(Event("silence", f"No usable reading for {limit:,.0f} steps. {advice}"))
+        if len(self._members) == 1 and self._heard_anything:
+            return True
+        # By then a dead link would have missed its keepalive. One round of spares is tried, and no more.
+        proven = max(limit, 3 * self._settings.mqtt.keepalive / self._model.dt)
+        return self._heard_anything and proven < self._blackout <= proven + limit
+
+    def _slowest(self) -> float:
+        """The longest period that a member has shown, or is showing by its silence after one report."""
+        statuses = (self.statuses[sensor] for sensor in self._followed - self.holds.keys())
+        return max(
+            (s.cadence.period if s.cadence.known else s.quiet for s in statuses if s.heard and not s.lost),
+            default=0.0,
+        )
+
+    def _note_silence(self, sensor: int, step: int, slowest: float, now: float) -> None:
+        status, lost_after = self.statuses[sensor], self._settings.lost_after
+        cadence = status.cadence
+        if (now < status.excused_until and not status.heard) or (
+            status.hold is not None and not self._missed(status, step, now)
+        ):
+            return
+        status.quiet += 1
+        if status.hold is not None:
+            overdue, limit = 0.0, float(lost_after if status.hold.ended else 1)
+        elif cadence.known:
+            overdue = _MISSED_REPORTS * (cadence.period + cadence.margin - 0.1 * cadence.period)
+            limit = max(lost_after, round(overdue))
+        else:
+            overdue = limit = _GRACE * lost_after if status.heard else max(lost_after, 2 * slowest)
+        if status.quiet > overdue and not self._whole_site_is_silent:
+            status.good = 0
+        if status.quiet < limit:
+            return
+        if self._ledger.received[sensor] or status.heard:
+            reason = self._ledger.last_reason.get(sensor)
+            dropped = f" The last reading dropped from it was {reason}." if reason else ""
+            self._lose(sensor, "silent", f"has gone silent. Check its power and its link.{dropped}")
+        else:
+            where = f" on {self.topics[sensor]!r}" if self.topics else ""
+            self._lose(sensor, "silent", f"is subscribed to, but was never heard{where}. {_NEVER_HEARD}")
+
+    def _note_report(self, sensor: int, step: int, taken: OpenStep, late: float | None, bad: bool) -> None:
+        status = self.statuses[sensor]
+        cadence, first_report = status.cadence, not status.heard
+        if status.hold is None:
+            if late is not None:
+                cadence.heard(late, late)
+            if sensor in taken.values:
+                last = step + taken.offsets.get(sensor, 0.0)
+                first = step + taken.several[sensor].entries[0][0] if sensor in taken.several else last
+                cadence.heard(first, last, taken.count_of(sensor))
+        status.heard, status.quiet = True, 0
+        if bad:
+            status.good, status.rejections = 0, status.rejections + 1
+            if status.rejections >= self._settings.lost_after:
+                self._lose(sensor, "rejected", "disagrees with the other sensors. Check or recalibrate it.")
+            return
+        status.rejections = 0
+        if status.lost:
+            status.good += 1
+            if status.good >= status.good_needed or first_report:
+                status.lost, status.good = None, 0
+                self.refresh(sensor)
+                if not status.fault:
+                    self.welcome_back(sensor)
+        elif status.hold is None and sensor in taken.values and cadence.on_the_beat:
+            self._followed.remove(sensor)
+            self._on_the_beat.add(sensor)
+
+    def welcome_back(self, sensor: int) -> None:
+        name = self.statuses[sensor].name
+        self._events.append(Event("sensor_back", f"Sensor {name!r} is back.", name, warning=False))
+
+    def _lose(self, sensor: int, cause: Literal["silent", "rejected"], story: str) -> None:
+        status = self.statuses[sensor]
+        if not status.lost:
+            status.good, status.good_needed = 0, self._proof_needed(status)
+            self._events.append(Event("sensor_lost", f"Sensor {status.name!r} {story}", status.name))
+        status.lost = cause
+        self.refresh(sensor)
+
+    def _proof_needed(self, status: SensorStatus) -> int:
+        """Good readings before it counts as back: more after a relapse, one if the whole site fell silent."""
+        if self._whole_site_is_silent:
+            return 1
+        status.relapses = min(status.relapses + 1, 3) if self._steps - status.lost_at < _FORGIVEN_AFTER else 0
+        status.lost_at = self._steps
+        every_step = status.hold is None and status.cadence.period < 1.5
+        return (_GOOD_TO_RETURN if every_step else 2) << status.relapses

@@ -1,0 +1,71 @@
+"""All that the core knows of one sensor."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Literal
+
+from fewsense.models.model import Model
+from fewsense.readings.cadence import Cadence
+from fewsense.readings.on_change import Hold
+from fewsense.runtime.config.settings import Settings
+from fewsense.runtime.core.faults import Fault, Probation
+from fewsense.runtime.core.frozen import Repeats
+
+Cause = Literal["silent", "rejected", "faulty"]
+
+
+@dataclass(slots=True)
+class SensorStatus:
+    name: str
+    cadence: Cadence
+    hold: Hold | None
+    """Only for a sensor that reports on change."""
+    declared_period: float | None
+    logged_silence: float
+    """Both in steps: what the configuration says, and the longest that the model's log held a value."""
+    repeats: Repeats
+
+    heard: bool = False
+    """Whether it has ever given a usable reading or a sign of life."""
+    quiet: int = 0
+    """Steps since it last did, not counting those in which the whole site was silent."""
+    lapsed_at: float = -math.inf
+    """The last step that it missed while on the beat."""
+    excused_until: float = -math.inf
+    """A newcomer is not missed until its subscription has had time to start."""
+    rejections: int = 0
+    """Readings in a row that were beyond the gate."""
+
+    lost: Literal["silent", "rejected"] | None = None
+    good: int = 0
+    good_needed: int = 0
+    """Good readings in a row before a lost sensor counts as back."""
+    lost_at: float = -math.inf
+    relapses: int = 0
+
+    fault: Fault | None = None
+    """Set while diagnosis names it. It is then not fused."""
+    probation: Probation = field(default_factory=Probation)
+
+    @classmethod
+    def of(cls, sensor: int, model: Model, settings: Settings) -> "SensorStatus":
+        """What the configuration says of the sensor stands; where it is silent, the model's log speaks."""
+        name, facts = model.sensors[sensor], model.facts
+        source = settings.source(name)
+        on_change = source.on_change if "on_change" in source.model_fields_set else facts.on_change[sensor]
+        on_change = on_change or source.ignore_repeats or source.payload == "sparkplug"
+        declared = source.period and source.period / model.dt
+        silence = float(facts.longest_silence[sensor]) / model.dt
+        return cls(
+            name,
+            Cadence(declared, float(facts.period[sensor]) / model.dt),
+            Hold(silence) if on_change else None,
+            declared,
+            silence,
+            Repeats(int(facts.longest_repeat[sensor])),
+        )
+
+    @property
+    def cause(self) -> Cause | None:
+        """Why the filter does without it, if it does."""
+        return self.lost or ("faulty" if self.fault else None)

@@ -1,0 +1,1 @@
+"""What is done about findings: each sensor's standing, the alarms, trust, and spares."""

@@ -1,0 +1,1 @@
+"""How monitoring, the log and users' own code follow a run."""

@@ -1,0 +1,1 @@
+"""What is asked and what the site allows: goals, limits, rules, and the units that are chosen together."""
