@@ -189,7 +189,7 @@ def test_flags_override_and_defaults_are_announced(written):
         ({"E": [[1, 1], [2, 2]]}, "E is singular"),
         ({"continuous": True, "dt": 1e4}, "smaller --dt"),
         ({"continuous": "no"}, "continuous must be true or false"),
-        ({"format": 2}, "format 2, .* upgrade"),
+        ({"format": 3}, "format 3, .* upgrade"),
     ],
 )
 def test_bad_models_name_the_file_and_the_matrix(written, changes, message):

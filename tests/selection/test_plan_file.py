@@ -59,7 +59,7 @@ def test_the_sample_of_format_1_still_means_the_same():
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda plan: plan.update(format=2), "format 2.*Upgrade"),
+        (lambda plan: plan.update(format=3), "format 3.*Upgrade"),
         (lambda plan: plan.pop("format"), "not a plan"),
         (lambda plan: plan.pop("certificate"), "certificate is missing"),
         (lambda plan: plan.update(sensors=[]), "sensors is empty"),

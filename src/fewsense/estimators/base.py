@@ -27,7 +27,7 @@ _SATURATION = 1e16
 _ADVICE = {
     "R": "Give a step its own with step(y, R=…), or make a new {kind}(model.replace(R=…)).",
     **dict.fromkeys(("x", "P", "std", "x0", "P0"), "To go on from another state, call reset(x, P)."),
-    **{key: f"Make a new {{kind}}(model.replace({key}=…))." for key in (*"ABCDGQ", "dt")},
+    **{key: f"Make a new {{kind}}(model.replace({key}=…))." for key in (*"ABCDGQ", "dt", "x_op", "u_op")},
     "F": "Make a new {kind}(model.replace(A=…)).",
     "H": "Make a new {kind}(model.replace(C=…)).",
 }
@@ -52,7 +52,10 @@ class Estimator(ABC):
         model = vars(self)["model"] = self._intake.model
         self._stepped = _Stepped()
         self._expected: list[Any] = [None, None]  # the last prior asked about, and its diag(C P Cᵀ)
-        self._shifted = bool(model.offset.any())
+        # What a step with no inputs adds, or None where that is nothing, which saves a sum.
+        self._idle_push, self._idle_level = (
+            v if v.any() else None for v in (model.push(None), model.level(None))
+        )
         self._start = diffuse.Start(model) if model.diffuse else None
         gains = np.einsum("ij,ij->i", model.C, model.C)
         resolution = np.divide(model.variances, gains, out=np.zeros(model.m), where=gains > 0)
@@ -151,7 +154,7 @@ class Estimator(ABC):
         x, P, lost = estimate.x, spread.P, np.zeros(model.n)
         if isinstance(spread, Diffuse):
             P, lost = spread.known @ spread.known.T, np.sign(np.abs(spread.unknown).sum(axis=1))
-        push, leaps = np.zeros(model.n) if u is None else model.B @ u, doublings(model.A, model.Q)
+        push, leaps = model.push(u), doublings(model.A, model.Q)
         A, Q = next(leaps)
         while steps:
             if steps & 1:
@@ -174,12 +177,12 @@ class Estimator(ABC):
 
     def _mean_ahead(self, x: Floats, u: Floats | None) -> Floats:
         ahead: Floats = self.model.A.dot(x)
-        return ahead if u is None else ahead + self.model.B.dot(u)
+        push = self._idle_push if u is None else self.model.push(u)
+        return ahead if push is None else ahead + push
 
     def _centred(self, y: Floats, u: Floats | None) -> Floats:
-        if self._shifted:
-            y = y - self.model.offset
-        return y if u is None else y - self.model.D.dot(u)
+        level = self._idle_level if u is None else self.model.level(u)
+        return y if level is None else y - level
 
     def _saturate(self, last_x: Floats, x: Floats, P: Floats) -> tuple[Floats, Floats]:
         """Stop unstable states that nobody measures from overflowing. Other states are left exact."""

@@ -31,11 +31,10 @@ class Block(NamedTuple):
         return self.Y[k], None if self.U is None else self.U[k], noise
 
     def drive(self, model: Model, start: int, stop: int) -> tuple[Floats, Floats]:
-        """y − D u − offset, and B u, for these steps."""
-        centred = self.Y[start:stop] - model.offset
-        if self.U is None:
-            return centred, np.zeros((len(centred), model.n))
-        return centred - self.U[start:stop] @ model.D.T, self.U[start:stop] @ model.B.T
+        """y − D u − offset, and B u + b, for these steps."""
+        U = None if self.U is None else self.U[start:stop]
+        centred = self.Y[start:stop] - model.level(U)
+        return centred, np.tile(model.push(None), (len(centred), 1)) if U is None else model.push(U)
 
     def breaks(self) -> Indices:
         """The steps that differ in their sensors from the step before, and one past each end."""
@@ -111,11 +110,11 @@ def _gappy_stretch(
 def _settled_run(
     kalman: KalmanRecursion, steady: Steady, block: Block, x: Floats, start: int, stop: int
 ) -> float:
-    """Fill x[start:stop] by x ← (I − K C)(A x + B u) + K y, and return those steps' misfit."""
+    """Fill x[start:stop] by x ← (I − K C)(A x + B u + b) + K y, and return those steps' misfit."""
     model, present = kalman.model, steady.present
     centred, pushes = block.drive(model, start - 1, stop)
     centred, pushes = centred[1:], pushes[:-1]
-    if block.U is not None:
+    if pushes.any():
         centred -= pushes @ model.C.T
     x[start:stop] = (centred if present.complete else centred[:, present.mask]) @ steady.gain.T + pushes
     recur(steady.closed_loop, x[start - 1 : stop])

@@ -17,7 +17,7 @@ from fewsense.models.labels import labels_of
 class KalmanFilter(KalmanRecursion):
     """For a Model, or for a Plan, whose chosen sensors it picks from the readings.
 
-    Predict: x ← A x + B u,      P ← A P Aᵀ + Q.
+    Predict: x ← A x + B u + b,  P ← A P Aᵀ + Q.
     Update:  x ← x + K (y − ŷ),  P ← (I − K C) P,  with K = P Cᵀ (C P Cᵀ + R)⁻¹.
     """
 
@@ -45,7 +45,8 @@ class KalmanFilter(KalmanRecursion):
             if set(labels_of(Y, model.inputs) or ()) & set(model.inputs):
                 U = {name: Y[name] for name in model.inputs if name in Y}
             else:
-                notice("The model has inputs, but none were given, so they are taken as zero. Give U.")
+                taken = "u_op" if model.u_op.any() else "zero"
+                notice(f"The model has inputs, but none were given, so they are taken as {taken}. Give U.")
         noise = None if R is None else self._intake.variances(R, steps)
         parts = readings, noise, None if U is None else self._intake.inputs(U, steps)
         return [

@@ -42,6 +42,8 @@ class Steady:
     gain: Floats
     closed_loop: Floats
     solved: updates.Solved
+    idle_push: Floats | None
+    """(I − K C) times the push of a step with no inputs, unless that is nothing."""
 
 
 class KalmanRecursion(Estimator):
@@ -114,9 +116,11 @@ class KalmanRecursion(Estimator):
 
     def _advance(self, last: Estimate, last_u: Floats | None, y: Floats, u: Floats | None) -> Estimate:
         steady = last.spread.memory
-        if type(steady) is Steady and u is None and np.isfinite(y).tobytes() == steady.present.key:
+        if type(steady) is Steady and u is last_u is None and np.isfinite(y).tobytes() == steady.present.key:
             present, centred = steady.present, self._centred(y, None)
             x = steady.gain.dot(centred if present.complete else centred[present.mask])
+            if steady.idle_push is not None:
+                x += steady.idle_push
             x += steady.closed_loop.dot(last.x)
             return Estimate(x, steady.posterior, present.count)
         return self.update(self.predict(last, last_u), y, u)
@@ -145,6 +149,8 @@ class KalmanRecursion(Estimator):
             Spread(root=solved.posterior.root, delicate=prior.delicate),
         )
         closed_loop = self.model.A - gain @ self.model.C[present.mask] @ self.model.A
-        steady = Steady(present, prior.sharing(None), posterior, gain, closed_loop, solved)
+        push = self._idle_push
+        kept = None if push is None else push - gain @ (self.model.C[present.mask] @ push)
+        steady = Steady(present, prior.sharing(None), posterior, gain, closed_loop, solved, kept)
         steady.prior.memory = steady.posterior.memory = steady
         return steady

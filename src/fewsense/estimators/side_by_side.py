@@ -15,14 +15,15 @@ _EXACT_STEPS, _STRIDE = 20, 10
 def filter_runs(kalman: KalmanRecursion, heard: Indices, readings: Floats) -> tuple[Floats, Floats]:
     """From readings, steps × runs × heard: the states, steps × runs × n, and the last covariance.
 
-    The first run starts from the model's x0, and the others from zero. The noise must be independent.
+    The first run starts from the model's x0, and the others from zero, with no drift.
+    The noise must be independent.
     """
     model, prior = kalman.model, kalman.initial()
     C, any_readings = model.C[heard], np.full(model.m, np.nan)
     any_readings[heard] = 0.0
     weighed = C / model.variances[heard, None]
     x = np.zeros((readings.shape[1], model.n))
-    x[0] = model.x0
+    x[0], push = model.x0, model.push(None)
     states = np.empty((len(readings), *x.shape))
     for step, y in enumerate(readings - model.offset[heard]):
         if step < _EXACT_STEPS or step % _STRIDE == 0:
@@ -31,4 +32,5 @@ def filter_runs(kalman: KalmanRecursion, heard: Indices, readings: Floats) -> tu
             gain = weighed @ spread.root @ spread.root.T if spread.factored else weighed @ spread.P
         states[step] = x = x + (y - x @ C.T) @ gain
         x = x @ model.A.T
+        x[0] += push
     return states, spread.P

@@ -32,7 +32,7 @@ class Later(NamedTuple):
 def smooth_stream(kalman: KalmanRecursion, rows: Iterable[Row]) -> Iterator[Estimate]:
     """One estimate for each row, once all have been read. Until then they wait in a temporary file."""
     model, source = kalman.model, iter(rows)
-    unstated, still = np.full(model.m, np.nan), np.zeros(model.p)
+    unstated, still = np.full(model.m, np.nan), model.u_op
     with Shelf() as blocks:
         while batch := list(itertools.islice(_copied(source), block_steps(model.n, model.m))):
             Y, noise, U = zip(*batch, strict=True)

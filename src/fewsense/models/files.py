@@ -117,7 +117,7 @@ def _build(
 def _explicit_steps(model: Model, mass: Any, continuous: bool) -> Model:
     from fewsense.models.discretise import discretise, remove_mass  # scipy is slow to import
 
-    A, B, Q = model.A, model.B, model.Q
+    A, B, Q = model.A, np.column_stack([model.B, model.dx_op]), model.Q  # dx_op acts as a constant input
     if mass is not None:
         E = checks.matrix("E", mass, model.n, model.n, f"A is {model.n} × {model.n}")
         if model.G is not None:  # G w stands beside B u
@@ -125,7 +125,7 @@ def _explicit_steps(model: Model, mass: Any, continuous: bool) -> Model:
         A, B = remove_mass(E, A, B)
     if continuous:
         A, B, Q = discretise(A, B, Q, model.dt)
-    return model.replace(A=A, B=B if model.p else None, Q=Q)
+    return model.replace(A=A, B=B[:, :-1] if model.p else None, Q=Q, dx_op=B[:, -1])
 
 
 def _sensor_per_state(fields: dict[str, Any], n: int, keep_noise: bool) -> dict[str, Any]:

@@ -17,16 +17,22 @@ from fewsense.models.noise import CROSS_COVARIANCE
 from fewsense.models.sensor_facts import NUMBER_FACTS, TEXT_FACTS
 from fewsense.storage import LARGEST_ARRAYS_MB, StrPath, atomic_write, check_size, read_text
 
-FORMAT = 1
+FORMAT = 2
 SUFFIXES = (".npz", ".mat", ".json", ".toml")
 NAME_KEYS = ("sensors", "states", "inputs", *TEXT_FACTS)
+OPERATING_KEYS = ("x_op", "u_op", "dx_op")
 KEYS = (
     *"ABCDEGQR", "dt", "offset", "x0", "P0", *NAME_KEYS, *NUMBER_FACTS, "fitted", "learns",
-    "largest_move", "continuous", "format",
+    *OPERATING_KEYS, "largest_move", "continuous", "format",
 )  # fmt: skip
 # The usual names of a cross-covariance, and of much else.
 _CROSS_KEYS = ("N", "S")
 _READ = (*KEYS, *_CROSS_KEYS)
+
+
+def format_for(fields: Mapping[str, Any]) -> int:
+    """The oldest format that holds this model, so that older releases go on reading what they can."""
+    return 2 if fields.keys() & OPERATING_KEYS else 1
 
 
 def model_suffix(path: Path) -> str:
@@ -141,7 +147,7 @@ def save_fields(fields: Mapping[str, Any], path: StrPath) -> None:
 
 
 def write_fields(fields: Mapping[str, Any], suffix: str, file: IO[bytes]) -> None:
-    fields = {"format": FORMAT, **fields}
+    fields = {"format": format_for(fields), **fields}
     if suffix == ".npz":
         np.savez(file, **fields)
     elif suffix == ".mat":

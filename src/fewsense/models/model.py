@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from fewsense.arrays import Floats, Indices, doublings, symmetric
 from fewsense.errors import InputError, ReadOnlyError, did_you_mean, notice
 from fewsense.models import checks, labels, noise
-from fewsense.models.formats import save_fields
+from fewsense.models.formats import OPERATING_KEYS, save_fields
 from fewsense.models.sensor_facts import FACTS, SensorFacts
 from fewsense.storage import StrPath
 from fewsense.text import count_text, listing
@@ -27,6 +27,7 @@ Z95 = 1.959963984540054
 _BROAD_PRIOR = 1e3
 _ARGUMENTS = (
     *"ABCDGQR", "dt", "offset", "x0", "P0", "sensors", "states", "inputs", "fitted", "learns", "largest_move",
+    "x_op", "u_op", "dx_op",
 )  # fmt: skip
 _READ_ONLY = {key: key for key in (*_ARGUMENTS, *FACTS)} | {
     "F": "A",
@@ -45,6 +46,9 @@ class Model:
     A cross-covariance N is refused unless it is zero.
     `fitted` marks a model learnt from a log, whose states have no meaning of their own. `largest_move` is the
     most that the plant is known to move a reading in one step, in deviations; the outlier gate allows for it.
+    With an operating point, x[k+1] − x_op = A (x − x_op) + B (u − u_op) + dx_op + w. States and inputs
+    are then as they are, not deviations; x0 is x_op unless given, and inputs that are not given are at u_op.
+    `dx_op` is how far the state moves in a step from a point that is not at rest.
     With `learns`, the runtime lets its offsets and dynamics follow the site, unless told not to.
     Other keywords, such as `units`, are those of `SensorFacts`.
     """
@@ -64,6 +68,9 @@ class Model:
         offset: ArrayLike | None = None,
         x0: ArrayLike | None = None,
         P0: ArrayLike | None = None,
+        x_op: ArrayLike | None = None,
+        u_op: ArrayLike | None = None,
+        dx_op: ArrayLike | None = None,
         sensors: Iterable[str] | None = None,
         states: Iterable[str] | None = None,
         inputs: Iterable[str] | None = None,
@@ -113,10 +120,17 @@ class Model:
         self.p = p = int(self.B.shape[1])
 
         self.offset = checks.vector("offset", 0 if offset is None else offset, m, by_C)
-        x0 = _in_order("x0", x0, self.states, "state")
-        self.x0 = checks.vector("x0", 0 if x0 is None else x0, n, by_A)
-        self._P0 = None if P0 is None else noise.full(checks.covariance("P0", P0, n, by_A, definite=False))
         self.inputs = checks.names("inputs", inputs, p, "u", f"B has {count_text(p, 'column')}")
+        if not p and u_op is not None and checks.numbers("u_op", u_op).any():
+            raise InputError("u_op is given, but the model has no inputs. Give B, or leave u_op out.")
+        self.u_op = _one_each("u_op", u_op, self.inputs, "input", f"B has {count_text(p, 'column')}")
+        self.x_op = _one_each("x_op", x_op, self.states, "state", by_A)
+        self.dx_op = _one_each("dx_op", dx_op, self.states, "state", by_A)
+        self.drift: Floats = self.x_op - self.A @ self.x_op - self.B @ self.u_op + self.dx_op
+        """b in x[k+1] = A x + B u + b."""
+        self._starts_at_op = x0 is None
+        self.x0 = self.x_op if x0 is None else _one_each("x0", x0, self.states, "state", by_A)
+        self._P0 = None if P0 is None else noise.full(checks.covariance("P0", P0, n, by_A, definite=False))
         self.facts = SensorFacts(m, by_C, **facts)
         self.fitted, self.learns = bool(fitted), bool(learns)
         self.largest_move = float(checks.vector("largest_move", largest_move, 1, "it is one number")[0])
@@ -151,6 +165,24 @@ class Model:
         }
         cells = "".join(f"<tr><th>{key}</th><td>{html.escape(text)}</td></tr>" for key, text in rows.items())
         return f"<table><caption>Model</caption>{cells}</table>"
+
+    def model_for(self, u: Floats | None) -> "Model":
+        """The linear model of a step whose inputs are u."""
+        return self
+
+    def covers(self, u: Floats | None) -> bool:
+        """Whether the model is meant for these inputs."""
+        return True
+
+    def push(self, u: Floats | None) -> Floats:
+        """B u + b: what a step adds to A x. For rows of inputs, a row each."""
+        pushes: Floats = (self.u_op if u is None else u).dot(self.B.T) + self.drift
+        return pushes
+
+    def level(self, u: Floats | None) -> Floats:
+        """D u + offset: what the sensors read beside C x. For rows of inputs, a row each."""
+        levels: Floats = (self.u_op if u is None else u).dot(self.D.T) + self.offset
+        return levels
 
     @property
     def correlated(self) -> bool:
@@ -197,7 +229,8 @@ class Model:
     def fingerprint(self) -> str:
         """Equal for two models exactly when a filter's state may pass from one to the other."""
         digest = hashlib.sha256(repr((self.n, self.m, self.p, self.dt, self.sensors)).encode())
-        for array in (self.A, self.B, self.C, self.D, self.Q, self._own_R, self.offset):
+        arrays = [self.A, self.B, self.C, self.D, self.Q, self._own_R, self.offset]
+        for array in arrays + ([self.drift, self.u_op] if self._operating_point() else []):
             digest.update((array + 0.0).astype("<f8").tobytes())  # + 0.0 folds −0 into 0
         return digest.hexdigest()
 
@@ -209,6 +242,9 @@ class Model:
         if name not in self.sensor_index:
             raise InputError(f"the model has no sensor {name!r}.{did_you_mean(name, self.sensors)}")
         return self.sensor_index[name]
+
+    def _operating_point(self) -> dict[str, Floats]:
+        return {key: getattr(self, key) for key in OPERATING_KEYS if getattr(self, key).any()}
 
     def fields(self) -> dict[str, Any]:
         """The constructor's arguments, as plans store them: with G taken into Q."""
@@ -222,7 +258,7 @@ class Model:
         if self._P0 is not None:
             fields["P0"] = self._P0
         names = {"sensors": self.sensors, "states": self.states}
-        fields |= self.facts.fields()
+        fields |= self.facts.fields() | self._operating_point()
         return fields | names | {"offset": self.offset, "x0": self.x0, "fitted": self.fitted}
 
     def arguments(self) -> dict[str, Any]:
@@ -237,7 +273,10 @@ class Model:
         """Another model. An n × n Q takes the place of `model.Q`; any other still enters through G."""
         Q = None if self.G is None or "G" in changes else changes.get("Q")
         whole = Q is not None and checks.numbers("Q", Q).shape == self.Q.shape
-        return Model(**(self.fields() if whole else self.arguments()) | changes)
+        kept = self.fields() if whole else self.arguments()
+        if self._starts_at_op:
+            del kept["x0"]
+        return Model(**kept | changes)
 
     def subset(self, indices: Sequence[int] | Indices, weights: ArrayLike = 1.0) -> "Model":
         """The same plant seen by some sensors, scaled by Π = diag(weights): C̄ = ΠC, R̄ = ΠRΠᵀ."""
@@ -263,6 +302,12 @@ class Model:
             kept = part(self.noise)
             vars(reduced)["noise"] = kept if kept.ndim == reduced.noise.ndim else kept.diagonal()
         return reduced
+
+
+def _one_each(key: str, value: Any, names: Sequence[str], noun: str, because: str) -> Floats:
+    if value is None or not names:
+        return np.zeros(len(names))
+    return checks.vector(key, _in_order(key, value, names, noun), len(names), because)
 
 
 def _in_order(key: str, value: Any, names: Sequence[str], noun: str = "sensor") -> Any:

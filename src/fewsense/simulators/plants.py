@@ -25,17 +25,18 @@ class Plant:
     def between(self, start: Floats, fractions: Floats, rng: np.random.Generator) -> Floats:
         """The states at these fractions of the step from `start` to `x`, a row each.
 
-        x(f) = Aᶠ start + f w + a Brownian bridge of Q, where w is all that the step added to A start.
+        x(f) = Aᶠ start + f w + a Brownian bridge of Q, where w is all that the step added to A start,
+        and states count from x_op.
         """
         noise = np.cumsum(rng.standard_normal((_SLICES, self.model.n)), axis=0) @ self._process.T
         bridge = np.vstack([0 * start, noise - np.outer(np.arange(1, _SLICES + 1) / _SLICES, noise[-1])])
-        free = [start]
+        rest = self.model.x_op
+        free = [start - rest]
         for _ in range(_SLICES):
             free.append(self._slice @ free[-1])
         at = np.rint(fractions * _SLICES).astype(int)
-        path: Floats = (
-            np.array(free)[at] + np.outer(at / _SLICES, self.x - free[-1]) + bridge[at] / _SLICES**0.5
-        )
+        added = np.outer(at / _SLICES, self.x - rest - free[-1])
+        path: Floats = rest + np.array(free)[at] + added + bridge[at] / _SLICES**0.5
         return path
 
     @cached_property
@@ -58,7 +59,7 @@ class Plant:
 
     def step(self, u: Floats) -> None:
         model = self.model
-        exact = model.A.dot(self.x) + model.B.dot(u) if model.p else model.A.dot(self.x)
+        exact = model.A.dot(self.x) + model.push(u)
         self.x = exact + self._process.dot(self._rng.standard_normal(model.n))
         if self.x.dot(self.x) > 1e180:
             raise FewsenseError(

@@ -18,11 +18,12 @@ import orjson
 from fewsense.arrays import Floats
 from fewsense.errors import InputError, blaming, notice
 from fewsense.format_versions import check_format
+from fewsense.models.formats import format_for
 from fewsense.models.model import Model
 from fewsense.models.sensor_facts import FACTS
 from fewsense.storage import LARGEST_TEXT_MB, StrPath, atomic_write, check_size, read_text
 
-FORMAT = 1
+FORMAT = 2
 Unbounded = typing.Annotated[float, "may be infinite, which a file holds as null"]
 Record = typing.TypeVar("Record")
 
@@ -35,8 +36,9 @@ _KINDS = {int: "a whole number", float: "a number", str: "text", bool: "true or 
 def write_plan(plan: Any, path: StrPath) -> None:
     """One key a line and one sensor a line, with the bulky model last, so that people can read the top."""
     keys = [field.name for field in dataclasses.fields(plan) if field.name != "model"]
+    model = plan.model.fields()
     with blaming(path), atomic_write(path) as file:
-        size = file.write(b'{\n  "format": %d' % FORMAT)
+        size = file.write(b'{\n  "format": %d' % format_for(model))
         for key in keys:
             value = getattr(plan, key)
             if key in ("sensors", "rotation") and value:
@@ -45,7 +47,7 @@ def write_plan(plan: Any, path: StrPath) -> None:
                 text = orjson.dumps(value, default=np.ndarray.tolist)
             size += file.write(b',\n  "%s": %s' % (key.encode(), text))
         file.write(b',\n  "model": ')
-        size += file.write(orjson.dumps(plan.model.fields(), option=orjson.OPT_SERIALIZE_NUMPY))
+        size += file.write(orjson.dumps(model, option=orjson.OPT_SERIALIZE_NUMPY))
         file.write(b"\n}\n")
     try:
         check_size(size, LARGEST_TEXT_MB, "it is")
