@@ -7,7 +7,7 @@ import pytest
 
 import fewsense
 from fewsense.logs import read_log
-from fewsense.runtime.core.diagnosis.suspects import MOST_NAMED
+from fewsense.runtime.core.checks.bias_check import MOST_NAMED
 from fewsense.runtime.core.verdict.alarms import ADVICE, Kind
 from fewsense.runtime.watching.monitor import judge
 from fewsense.selection.choose import plan_for

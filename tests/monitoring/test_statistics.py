@@ -9,10 +9,9 @@ from scipy import linalg, stats
 
 import fewsense
 from fewsense.runtime.config.settings import Settings
-from fewsense.runtime.core.diagnosis.bounds import RARE, Spectrum, mean_square_quantile
-from fewsense.runtime.core.diagnosis.levels import Level
-from fewsense.runtime.core.diagnosis.residuals import Rows
-from fewsense.runtime.core.diagnosis.signatures import Signatures
+from fewsense.runtime.core.checks.bounds import RARE, Spectrum, mean_square_quantile
+from fewsense.runtime.core.checks.block import Block
+from fewsense.runtime.core.checks.signatures import Signatures
 from fewsense.runtime.core.engine import Engine
 from fewsense.runtime.watching.history import STEPS_KEPT
 from harness.support import random_model
@@ -43,7 +42,7 @@ def test_the_norms_bound_the_spectrum(eigenvalues):
 def test_a_residual_is_the_leave_one_out_innovation():
     model = random_model(3, 6, offset=5.0)
     readings = readings_of((model, 4))
-    block = Rows(model, np.arange(6)).block(steps_of(model, readings))
+    block = Block(steps_of(model, readings)).residuals
     reference = Reference(3, 6)
     reference.x, reference.P, reference.F = model.x0.copy(), model.P0.copy(), model.A
     reference.H, reference.Q, reference.R = model.C, model.Q, model.R
@@ -61,13 +60,13 @@ def test_a_residual_is_the_leave_one_out_innovation():
 @pytest.mark.parametrize("correlated", [False, True])
 def test_a_signature_is_what_a_bias_does_and_its_test_is_a_unit_normal(correlated):
     model = random_model(4, 7, seed=1, correlated=correlated)
-    rows, clean = Rows(model, np.arange(7)), readings_of((model, 2000))
+    clean = readings_of((model, 2000))
     biased = clean[:130].copy()
     biased[100:, 2] += np.sqrt(model.variances[2])
     steps = steps_of(model, clean)
-    block = rows.block(steps)
-    signature = Signatures(rows, steps[-1].estimate.P, np.ones(7), block.share[-1]).of(2)
-    change = rows.block(steps_of(model, biased)).residual - block.residual[:130]
+    block = Block(steps).residuals
+    signature = Signatures(steps[0].rows, steps[-1].estimate.P, np.ones(7), block.share[-1]).of(2)
+    change = Block(steps_of(model, biased)).residuals.residual - block.residual[:130]
     np.testing.assert_allclose(signature.shape, change[[100, 103, 129]], atol=1e-7)
     np.testing.assert_allclose((block.residual[50:] @ signature.test.T).std(axis=0), 1, atol=0.06)
 
@@ -108,20 +107,3 @@ def test_the_truth_may_come_before_or_after_its_step():
     history.add_truth(step.t, step.estimate.x)
     history.add(step)
     assert history.true_error("main")[::2] == (pytest.approx(3 / np.sqrt(2)), 2)
-
-
-def raised_share(levels):
-    level, rng, raised = Level(patience=2), np.random.default_rng(0), []
-    for scale in levels:
-        level.add_white(scale * rng.chisquare(8, 5) / 8, 40, level.wander.deviation)
-        raised.append(level.raised)
-    return np.mean(raised[-200:])
-
-
-def test_restless_spells_are_learnt_but_a_steady_excess_never_is():
-    spells = np.exp(1.2 * np.sin(np.arange(600) / 3))
-    assert raised_share(spells) == 0
-    assert raised_share(np.full(600, 2.5)) == 1
-    assert raised_share(np.r_[np.ones(30), np.full(570, 2.5)]) == 1
-    assert raised_share(np.linspace(1, 4, 600)) == 1
-    assert raised_share(np.r_[spells, np.full(210, 40)]) == 1

@@ -129,7 +129,7 @@ def test_silence_from_everyone_is_not_blamed_on_the_sensors():
 def test_a_site_that_sleeps_at_night_wakes_with_its_own_sensors():
     nights = [{"kind": "death", "start": k, "stop": k + 60} for k in (20, 100, 180)]
     outcome = Outcome(*nights, steps=244)
-    assert outcome.listening(-1) == set(PLAN.names) and not outcome.run.engine.health.lost
+    assert outcome.listening(-1) == set(PLAN.names) and not outcome.run.engine.standings.lost
 
 
 def test_no_sensor_is_lost_while_the_broker_is():
@@ -137,7 +137,7 @@ def test_no_sensor_is_lost_while_the_broker_is():
     bench = Bench(model).play(np.zeros((5, 3)))
     bench.engine.health.set_connected(False)
     bench.wait(500)
-    assert not bench.engine.health.lost
+    assert not bench.engine.standings.lost
 
 
 def test_when_every_chosen_sensor_dies_on_a_live_link_spares_are_tried():
@@ -165,7 +165,7 @@ def test_a_jump_that_only_one_sensor_can_see_is_followed_in_the_end(sensors):
 def test_a_broken_sensor_stays_out_through_a_jump():
     bias = {"kind": "bias", "size": 150, "sensors": VICTIM, "start": 20}
     outcome = Outcome(bias, {"kind": "jump", "size": 30, "start": 100}, steps=200)
-    assert outcome.honest(110) and PLAN.model.sensor_index[VICTIM] in outcome.run.engine.health.lost
+    assert outcome.honest(110) and PLAN.model.sensor_index[VICTIM] in outcome.run.engine.standings.lost
 
 
 def test_a_sensor_that_drifts_fast_is_cut_off():
@@ -193,8 +193,8 @@ def test_a_slow_sensor_is_not_waited_for_nor_lost():
 
 def test_a_slow_sensor_is_lost_after_three_of_its_periods():
     bench = Bench(random_model(2, 3), sensors={"s2": {"period": 30}}).play([[0, 0, np.nan]] * 89)
-    assert not bench.engine.health.lost
-    assert bench.play([[0, 0, np.nan]], 89).engine.health.lost == {2: "silent"}
+    assert not bench.engine.standings.lost
+    assert bench.play([[0, 0, np.nan]], 89).engine.standings.lost == {2: "silent"}
 
 
 def test_replay_and_live_gate_alike():

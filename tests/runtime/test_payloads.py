@@ -107,6 +107,7 @@ def test_a_retained_message_is_no_reading_but_is_an_input():
 def test_names_never_become_wildcards():
     listener = Listener(["a+b", "#", "hall/south é", "50 %"], Settings())
     assert list(listener.router.channels) == [
+        "inputs/heater",
         "sensors/a%2Bb",
         "sensors/%23",
         "sensors/hall/south é",

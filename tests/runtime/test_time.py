@@ -134,7 +134,7 @@ def test_the_data_clock_crosses_a_real_gap(sensors, gap):
     bench = Bench(model, clock="data").play(rows[:10]).play(rows[10 + gap :], 10 + gap)
     assert bench.numbers == [k for k in range(20 + gap) if gap < 1000 or not 10 <= k < 10 + gap]
     assert_allclose(bench.x[-1], filterpy_run(model, rows)[0][-1], atol=1e-8)
-    assert not bench.dropped and not bench.engine.health.lost
+    assert not bench.dropped and not bench.engine.standings.lost
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -42,6 +42,12 @@ def replay(
     failover: Annotated[
         bool, typer.Option("--failover", help="Take spares from the log's other columns.")
     ] = False,
+    audits: Annotated[
+        bool, typer.Option("--audits", help="Audit all sensors and take spares, as `run` does by default.")
+    ] = False,
+    learn: Annotated[
+        bool | None, typer.Option("--learn/--no-learn", help="Go on learning. Default: as the model says.")
+    ] = None,
     smooth: Annotated[
         bool, typer.Option("--smooth", help="Estimate in hindsight, from the whole log.")
     ] = False,
@@ -65,6 +71,8 @@ def replay(
             gate=gate,
             failover=failover,
             smooth=smooth,
+            audits=audits,
+            learn=learn,
             **log_flags,
         )
         page = None

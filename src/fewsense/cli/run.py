@@ -40,6 +40,7 @@ def run(
         float | None, option("Reject readings this many deviations off; 0: never.", "10 or more", "X")
     ] = None,
     failover: Annotated[bool | None, option("Let spares stand in for lost sensors.", "on")] = None,
+    learn: Annotated[bool | None, option("Let the model follow the site.", "as the model says")] = None,
     virtual: Annotated[
         list[str] | None, option("Publish this sensor's estimate, or all.", None, "SENSOR")
     ] = None,
@@ -56,7 +57,7 @@ def run(
     flags = serving.plain(
         broker=broker, name=name, estimator=estimator, forgetting=forgetting, shadow=shadow, clock=clock,
         max_wait=max_wait, lateness=lateness, gate=gate, failover=failover, encoding=encoding, state=state,
-        http=http, virtual="all" if virtual == ["all"] else virtual or None,
+        http=http, learn=learn, virtual="all" if virtual == ["all"] else virtual or None,
     )  # fmt: skip
     runtime = Runtime(source, observers=[Supervisor()], **flags)
     plan, settings = runtime.plan, runtime.settings

@@ -27,6 +27,10 @@ def sensor_facts(log: Log, sensors: Sequence[str], screened: Floats) -> dict[str
     facts["valid"] = [
         _plausible(own, log.units[column]) for column, own in zip(columns, screened.T, strict=True)
     ]
+    # A temperature that stayed above zero says only that the log had no frost.
+    facts["non_negative"] = (np.nanmin(screened, axis=0) >= 0) * [
+        float(log.units[column] not in _SEASONS) for column in columns
+    ]
     for key, texts in (("units", log.units), ("devices", log.devices)):
         if any(texts[column] for column in columns):
             facts[key] = [texts[column] for column in columns]

@@ -19,6 +19,7 @@ _DEFAULTS = {
     "movement": 0.0,
     "timing": 0.0,
     "presence": 1.0,
+    "non_negative": 0.0,
 }
 NUMBER_FACTS = (*_DEFAULTS, "valid")
 FACTS = (*TEXT_FACTS, *NUMBER_FACTS)
@@ -44,6 +45,8 @@ class SensorFacts:
     """How far, in steps, the log's readings lay from their steps' times. A fitted R holds that error."""
     presence: Floats
     """The share of its reports that arrive; 0 for a sensor that has stopped. The default is 1."""
+    non_negative: Floats
+    """1 for a quantity that is not to be estimated below zero."""
     valid: Floats
     """m × 2: the lowest and highest readings that are plausible."""
 

@@ -7,7 +7,7 @@ import numpy as np
 from fewsense.arrays import Floats
 from fewsense.estimators.spread import Spread
 from fewsense.models.model import Model
-from fewsense.runtime.core.diagnosis.residuals import Rows
+from fewsense.runtime.core.predicted_sensors import PredictedSensors
 from fewsense.runtime.core.step import Step
 from fewsense.selection.plans.plan import Plan
 
@@ -23,7 +23,7 @@ class FieldMap:
         self.sensors = np.full((rows.max() + 1, columns.max() + 1), -1)
         """The index of the sensor in each cell; −1 where there is none."""
         self.sensors[rows, columns] = np.arange(model.m)
-        self._rows = Rows(model, np.arange(model.m))
+        self._rows = PredictedSensors(model, np.arange(model.m))
 
     @classmethod
     def of(cls, model: Model) -> "FieldMap | None":
@@ -36,7 +36,7 @@ class FieldMap:
         return cls(model, places) if 0 < spans.min() <= spans.max() < _LONGEST_SIDE else None
 
     def values(self, step: Step) -> Floats:
-        return np.where(self.sensors < 0, np.nan, self._rows.expected([step])[0][self.sensors])
+        return np.where(self.sensors < 0, np.nan, self._rows.virtual(step)[0][self.sensors])
 
 
 class PointMap:
@@ -49,7 +49,7 @@ class PointMap:
         places = positions[self.sensors] - positions[self.sensors].min(axis=0)
         places /= places.max() or 1.0
         self.points = list(zip(self.sensors.tolist(), *places.round(4).T.tolist(), strict=True))
-        self._rows = Rows(model, self.sensors)
+        self._rows = PredictedSensors(model, self.sensors)
         # Values in different units share no colour scale, but their departures from the usual do.
         self.standardised = len({model.facts.units[sensor] for sensor in self.sensors}) > 1
         self._scale = self._rows.deviations(Spread(model.P0))
@@ -60,5 +60,5 @@ class PointMap:
         return None if positions is None or not np.isfinite(positions).any() else cls(plan, positions)
 
     def values(self, step: Step) -> Floats:
-        values: Floats = self._rows.expected([step])[0]
+        values: Floats = self._rows.virtual(step)[0]
         return (values - self._rows.model.offset[self.sensors]) / self._scale if self.standardised else values

@@ -9,7 +9,7 @@ import numpy as np
 
 from fewsense.arrays import Indices
 from fewsense.models.model import Z95
-from fewsense.runtime.core.diagnosis.residuals import Rows
+from fewsense.runtime.core.predicted_sensors import PredictedSensors
 from fewsense.runtime.watching.monitor import Monitor
 
 PAGE_ROWS = 20
@@ -78,8 +78,12 @@ class SensorTable:
         monitor, step = self._monitor, self._monitor.latest
         estimates = bands = np.full(len(sensors), np.nan)
         if step is not None:
-            rows = Rows(monitor.model, sensors)
-            estimates, bands = rows.expected([step])[0], Z95 * np.sqrt(rows.variances(step.estimate.spread))
+            rows = PredictedSensors(step.model or monitor.model, sensors)
+            widths = step.widths.of(sensors, step.restlessness)
+            estimates, bands = (
+                rows.virtual(step)[0],
+                Z95 * np.sqrt(rows.variances(step.estimate.spread)) * widths,
+            )
         counts, errors, predictions = monitor.virtual_sums(sensors)
         counts = np.where((counts > 0) & ~np.isin(sensors, monitor.vitals.listening), counts, np.nan)
         columns = {
@@ -97,6 +101,7 @@ class SensorTable:
                 "topic": monitor.subject.routes.sensor_topics[sensor],
                 "unit": monitor.settings.source(name).unit or monitor.model.facts.units[sensor],
                 "role": Role(roles[sensor]).name,
+                "standing": monitor.standings.state(sensor).value,
                 "waiting": sensor in monitor.vitals.unheard,
                 "received": ledger.received[sensor] if ledger else 0,
                 "dropped": drops.get(sensor, {}),

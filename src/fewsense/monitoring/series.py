@@ -23,12 +23,19 @@ def of_state(monitor: Monitor, state: int) -> dict[str, Any]:
 def of_sensor(monitor: Monitor, sensor: int) -> dict[str, Any]:
     """The band is for the quantity that the sensor measures. Its readings add their own noise."""
     model, samples = monitor.model, monitor.history.samples.copy()
-    c, d, offset = model.C[sensor], model.D[sensor], model.offset[sensor]
-    columns = _columns(
-        samples, lambda sample, x: c.dot(x) + offset + (0 if sample.u is None else d.dot(sample.u))
-    )
-    variances = {spread: spread.variances(c[None])[0] for spread in {sample.spread for sample in samples}}
-    band = _band(np.sqrt([variances[sample.spread] for sample in samples]))
+    sensors = np.array([sensor])
+
+    def value(sample: Sample, x: Floats) -> float:
+        own = sample.model or model
+        u = own.u_op if sample.u is None else sample.u
+        return float(own.C[sensor] @ x + own.offset[sensor] + own.D[sensor] @ u)
+
+    columns = _columns(samples, value)
+    variances = {
+        spread: spread.variances(model.C[sensors])[0] for spread in {sample.spread for sample in samples}
+    }
+    widths = np.ravel([sample.widths.of(sensors, sample.restlessness) for sample in samples])
+    band = _band(np.sqrt([variances[sample.spread] for sample in samples]) * widths)
     readings = [_reading(sample, sensor) for sample in samples]
     return {"name": model.sensors[sensor], **columns, "band": band, "reading": np.array(readings)}
 

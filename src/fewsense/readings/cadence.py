@@ -9,7 +9,7 @@ from collections import deque
 _GAPS_KEPT = 8
 _AGREEING = 3
 # A sensor this far inside its step, and this regular, is on the beat: every step gets one reading.
-_SAFE_OFFSET, _REGULAR = 0.25, 0.1
+SAFE_OFFSET, _REGULAR = 0.25, 0.1
 
 
 class Cadence:
@@ -40,6 +40,11 @@ class Cadence:
         self.last = last
 
     @property
+    def is_slow(self) -> bool:
+        """Whether its period rounds to more than one step."""
+        return self.period >= 1.5
+
+    @property
     def on_the_beat(self) -> bool:
         """A lost message or two does not break the beat."""
         last, gaps = self.last, self._gaps
@@ -47,20 +52,20 @@ class Cadence:
             last is not None
             and len(gaps) >= _AGREEING
             and abs(self.period - 1) < _REGULAR
-            and abs(last - round(last)) < _SAFE_OFFSET - self._unrest
+            and abs(last - round(last)) < SAFE_OFFSET - self._unrest
             and abs(gaps[-1] - round(gaps[-1])) < _REGULAR < gaps[-1]
         )
 
     def due(self, step: int) -> bool:
         """Whether a report is likely in this step."""
-        if self.last is None or self.period < 1.5:
-            return self.period < 1.5 and (self.last is None or self.last + self.period < step + 0.5)
+        if self.last is None or not self.is_slow:
+            return not self.is_slow and (self.last is None or self.last + self.period < step + 0.5)
         return self._passed(step, 0.0)
 
     def missed(self, step: int) -> bool:
         """Whether, with nothing heard in this step, a report is now lost beyond doubt."""
         if self.last is None:
-            return self.period < 1.5
+            return not self.is_slow
         return self.known and self._passed(step, self.margin)
 
     def latest_in(self, step: int) -> float:

@@ -68,6 +68,7 @@ class Hold:
     __slots__ = (
         "band",
         "cautious",
+        "confirmed",
         "ended",
         "longest_silence",
         "online",
@@ -85,12 +86,19 @@ class Hold:
         self.band = DeadBand()
         self.cautious = False
         """Whether a band that is not known yet is taken to be wide, and not to be nil."""
+        self.confirmed = False
+        """The device has shown life since the value was given. One that a broker kept shows none."""
         self.ended = False
-        """The device was said to be unavailable, and has not been heard since."""
+        """The device was said to be unavailable, or a report of its was lost, and none has come since."""
         self.online = False
         """An availability topic vouches for the device, however long it is silent."""
         self.seen_at: float | None = None
         self.longest_silence, self.silences = longest_silence, FEWEST_SILENCES * (longest_silence > 0)
+
+    @property
+    def stands(self) -> bool:
+        """Whether the value, if there is one, may be taken as the present one."""
+        return (self.confirmed or self.online) and not self.ended
 
     def sign_of_life(self, position: float) -> None:
         if self.seen_at is not None and position > self.seen_at:
@@ -102,8 +110,9 @@ class Hold:
         if self.value is not None:
             self.band.add(value - self.value, usual_change)
         self.value, self.since = None if self.ended else value, position
+        self.confirmed = True
 
     def forget(self) -> None:
         """Changes may have been missed, so the value no longer holds, and the gap teaches nothing."""
         self.value = self.seen_at = None
-        self.online = False
+        self.online = self.confirmed = False

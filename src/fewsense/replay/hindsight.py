@@ -10,17 +10,18 @@ from fewsense.estimators.kalman import KalmanFilter
 from fewsense.estimators.spread import Estimate
 from fewsense.runtime.core.engine import Engine
 from fewsense.runtime.core.step import Step
-from fewsense.runtime.core.stretch import Stretch
 from fewsense.selection.plans.plan import Plan
 
 Row = tuple[Floats, Floats | None, Floats | None]
 
 
-def smoothed(plan: Plan, engine: Engine, steps: Iterable[Step | Stretch]) -> Iterator[Estimate]:
+def smoothed(plan: Plan, engine: Engine, steps: Iterable[Step]) -> Iterator[Estimate]:
     """`steps` are the engine's own, and are all read before the first estimate comes."""
     model = plan.model
     heard = (
-        np.arange(model.m) if engine.settings.failover else np.unique(np.hstack([plan.indices, *plan.turns]))
+        np.arange(model.m)
+        if engine.settings.failover or engine.settings.shadow != "off"
+        else np.unique(np.hstack([plan.indices, *plan.turns]))
     )
     subset = model.subset(heard)
 
@@ -37,11 +38,11 @@ def smoothed(plan: Plan, engine: Engine, steps: Iterable[Step | Stretch]) -> Ite
     return KalmanFilter(subset).smooth_stream(map(row, _settled(engine, steps)))
 
 
-def _settled(engine: Engine, played: Iterable[Step | Stretch]) -> Iterator[Step]:
+def _settled(engine: Engine, played: Iterable[Step]) -> Iterator[Step]:
     """Each step once it is too old for a faulty sensor's readings to be taken out of it."""
     recent: deque[Step] = deque()
     for one in played:
-        recent.extend([one] if isinstance(one, Step) else map(one.step, range(len(one))))
+        recent.append(one)
         while len(recent) >= engine.timeline.depth:
             yield engine.revised(recent.popleft())
     yield from map(engine.revised, recent)

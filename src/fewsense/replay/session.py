@@ -8,6 +8,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -21,19 +22,20 @@ from fewsense.models.model import Model
 from fewsense.progress import Progress
 from fewsense.replay import notebook
 from fewsense.replay.hindsight import smoothed
-from fewsense.replay.playback import Playback, hear_everything
+from fewsense.replay.playback import Playback, play_steps
 from fewsense.replay.scores import Scores
 from fewsense.runtime.config.settings import Settings
-from fewsense.runtime.core.filter.predicted_sensors import PredictedSensors
+from fewsense.runtime.core.predicted_sensors import PredictedSensors
 from fewsense.runtime.core.step import Step
-from fewsense.runtime.core.stretch import Stretch
+from fewsense.runtime.core.widths import Widths
 from fewsense.selection.plans.assessment import sensor_errors
 from fewsense.selection.plans.plan import Plan, load_plan
 from fewsense.text import listing
 
 _BLOCK_CELLS = 2**15
-_TOLD = frozenset({"alarm", "failover"})
+_TOLD = frozenset({"alarm", "failover", "sensor_crept"})
 _MOST_TOLD = 100
+_ROWS_A_REPORT = 256
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,9 @@ class Replay:
     """A plan and a log. Other keywords are those of `read_log`.
 
     `run` yields the estimates and fills in the scores; `estimates` does that and returns them all. With
-    `failover`, spares come from the log's other columns. With `smooth`, each estimate uses the whole log.
+    `failover`, spares come from the log's other columns. With `audits`, so do the audits and the spares that
+    `run` would have. With `smooth`, each estimate uses the whole log, and the model as it was fitted. `learn`
+    overrules the model's own word on whether it goes on learning.
     """
 
     def __init__(
@@ -69,13 +73,15 @@ class Replay:
         gate: float | None = None,
         failover: bool = False,
         smooth: bool = False,
+        audits: bool = False,
+        learn: bool | None = None,
         **log_flags: Any,
     ) -> None:
         self._settings: dict[str, Any] = {"estimator": estimator, "forgetting": forgetting, "gate": gate}
         Settings().replace(**self._settings)  # a wrong flag should not wait for a long log to be read
         if smooth and estimator == "rls":
             raise InputError("--smooth is the Kalman smoother. Leave out --estimator rls, or --smooth.")
-        self.failover, self.smooth = failover, smooth
+        self.failover, self.smooth, self.audits, self._learn = failover or audits, smooth, audits, learn
         self.plan = plan if isinstance(plan, Plan) else load_plan(plan)
         model = self.plan.model
         self.log = read_log(log, model=model, **log_flags)
@@ -109,7 +115,8 @@ class Replay:
             }
         playback = Playback(
             self.plan, self.readings, inputs=self._inputs, reports=reports, first_step=log.first_step,
-            failover=self.failover, **self._settings,
+            failover=self.failover, shadow="audit" if self.audits else "off", learn=False if self.smooth else self._learn,
+            **self._settings,
         )  # fmt: skip
         played = self._tallied(playback, progress)
         estimates = smoothed(self.plan, playback.core.engine, played) if self.smooth else played
@@ -153,7 +160,9 @@ class Replay:
         """Of a filter that hears every sensor, those that it is scored on included."""
         scores = Scores(self.scores.sensors)
         if self.unchosen.size:
-            played = hear_everything(self.plan.model, self.readings, self._inputs, **self._settings)
+            played = play_steps(
+                self.plan, self.readings, inputs=self._inputs, everything=True, **self._settings
+            )
             for block in self._blocks(played):
                 self._score(scores, block, None)
         return scores
@@ -169,35 +178,31 @@ class Replay:
         self.story: list[tuple[int, str]] = []
         """The first alarms and failovers, each with its row."""
         self._rejections, self._coasting = np.zeros(steps, dtype=np.int32), np.zeros(steps, dtype=bool)
+        self.disputed: dict[int, frozenset[int]] = {}
+        """By row, the sensors whose own values were not trusted, though the step may have been."""
         self._heard = np.zeros(self.readings.shape, dtype=bool)
 
-    def _tallied(self, playback: Playback, progress: Progress | None) -> Iterator[Step | Stretch]:
-        events, board = playback.core.engine.events, playback.core.judge.board
-        at = shown_at = 0
-        for played in playback.stretches():
-            if isinstance(played, Step):
-                steps, sensors = 1, played.sensors
-                self._tally(at, played)
-            else:
-                steps, sensors = len(played), played.roster.indices
-                self.trusted[at : at + steps] = True
-            # A sensor is not scored at a step in which it was heard, as a spare or in its turn.
+    def _tallied(self, playback: Playback, progress: Progress | None) -> Iterator[Step]:
+        events, board = playback.events, playback.judge.board
+        for at, step in enumerate(playback.steps()):
+            self._tally(at, step)
+            # A sensor is not scored at a step in which the estimate rests on it, as a spare or in its turn.
             if self.failover:
-                self._heard[at : at + steps, sensors] = True
+                self._heard[at, step.sensors] = True
             if board.active:
-                self.alarms.update(dict.fromkeys(board.active, steps))
+                self.alarms.update(board.active.keys())
             if events:
                 told = [(at, event.message) for event in events if event.kind in _TOLD]
                 self.story += told[: _MOST_TOLD - len(self.story)]
                 events.clear()
-            if progress and at >= shown_at:
+            if progress and at % _ROWS_A_REPORT == 0:
                 progress("Replaying", at / len(self.readings))
-                shown_at = at + 256
-            at += steps
-            yield played
+            yield step
 
     def _tally(self, at: int, step: Step) -> None:
         self.trusted[at] = step.trusted
+        if step.disputed:
+            self.disputed[at] = step.disputed
         if step.estimate.used != len(step.sensors) or step.turn:
             rejected = int(np.count_nonzero(step.readings == step.readings) - np.count_nonzero(step.fused))
             self._rejections[at], self._coasting[at] = rejected, not step.estimate.used
@@ -212,35 +217,41 @@ class Replay:
         )
         scores.add((block.values - real)[:, self.unchosen], block.std[:, self.unchosen])
 
-    def _blocks(self, estimates: Iterable[Estimate | Step | Stretch]) -> Iterator[Block]:
+    def _blocks(self, estimates: Iterable[Estimate | Step]) -> Iterator[Block]:
         model, start = self.plan.model, 0
-        for x, x_std, variances in _tables(estimates, model):
-            rows = slice(start, start := start + len(x))
-            values = x @ model.C.T + model.offset
-            if self._inputs is not None:
-                values += self._inputs[rows] @ model.D.T
+        sensors, size = (
+            PredictedSensors(model, np.arange(model.m)),
+            max(1, _BLOCK_CELLS // (model.m + model.n)),
+        )
+        # No estimate is kept, since each may hold an n × n covariance.
+        columns = (self._columns(sensors, at, one) for at, one in enumerate(estimates))
+        while parts := list(islice(columns, size)):
+            rows = slice(start, start := start + len(parts))
+            values, std, x, x_std = map(np.array, zip(*parts, strict=True))
             counts = int(self._rejections[rows].sum()), int(self._coasting[rows].sum())
-            yield Block(
-                rows, values, np.sqrt(variances + model.variances), x, x_std, *counts, self.trusted[rows]
+            yield Block(rows, values, std, x, x_std, *counts, self.trusted[rows])
+
+    def _columns(self, sensors: PredictedSensors, at: int, one: Estimate | Step) -> tuple[Floats, ...]:
+        if isinstance(one, Estimate):
+            model, u = self.plan.model, None if self._inputs is None else self._inputs[at]
+            return (
+                *sensors.virtual(_Smoothed(one, u, model.model_for(u), self._floors)),
+                one.x,
+                one.spread.std,
             )
+        return *sensors.virtual(one), one.estimate.x, one.estimate.spread.std
+
+    @cached_property
+    def _floors(self) -> Widths:
+        """Widths are calibrated on the filter's errors, and say nothing of the smoother's."""
+        never_negative = (self.plan.model.facts.non_negative > 0) & ~(self.readings < 0).any(axis=0)
+        return Widths(floors=np.where(never_negative, 0.0, -np.inf))
 
 
-def _tables(estimates: Iterable[Estimate | Step | Stretch], model: Model) -> Iterator[tuple[Floats, ...]]:
-    """x, its deviation and the diagonal of CPCᵀ, for some steps at a time."""
-    sensors, size = PredictedSensors(model, np.arange(model.m)), _BLOCK_CELLS // (model.m + model.n)
-    parts: list[tuple[Floats, Floats, Floats]] = []
-    steps = 0
-    # No estimate is kept, since each may hold an n × n covariance.
-    for one in estimates:
-        if isinstance(one, Stretch):
-            parts.append((one.x, one.std, one.variances))
-        else:
-            estimate = one.estimate if isinstance(one, Step) else one
-            parts.append(
-                (estimate.x[None], estimate.spread.std[None], sensors.variances(estimate.spread)[None])
-            )
-        if (steps := steps + len(parts[-1][0])) >= size:
-            yield tuple(map(np.concatenate, zip(*parts, strict=True)))
-            parts, steps = [], 0
-    if parts:
-        yield tuple(map(np.concatenate, zip(*parts, strict=True)))
+@dataclass
+class _Smoothed:
+    estimate: Estimate
+    u: Floats | None
+    model: Model | None
+    widths: Widths
+    restlessness: float = 1.0

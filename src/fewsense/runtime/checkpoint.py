@@ -3,6 +3,8 @@
 import hashlib
 import itertools
 import threading
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -18,8 +20,7 @@ from fewsense.estimators.least_squares import Fit
 from fewsense.format_versions import check_format
 from fewsense.models.model import Model
 from fewsense.runtime.core.filter.carry_over import carry_over
-from fewsense.runtime.core.filter.gate import GateMemory
-from fewsense.runtime.core.step import Belief
+from fewsense.runtime.core.step import Belief, GateMemory
 from fewsense.runtime.event import Event
 from fewsense.storage import atomic_write
 
@@ -34,6 +35,8 @@ class Checkpoint:
     next_step: int
     belief: Belief
     offset: int
+    core: Mapping[str, Any] | None = None
+    """As `Core.saved` gives it."""
 
 
 class _Untrusted(Exception):
@@ -53,7 +56,8 @@ class CheckpointFile:
     def load(self) -> tuple[Checkpoint | None, Event | None]:
         for scratch in self.path.parent.iterdir():  # what a kill in mid-write leaves behind
             if scratch.name.startswith(f".{self.path.name}.") and scratch.suffix == ".tmp":
-                scratch.unlink(missing_ok=True)
+                with suppress(OSError):  # a disk that has turned read-only is told of by the first save
+                    scratch.unlink()
         try:
             checkpoint = self._decode(self.path.read_bytes())
         except FileNotFoundError:
@@ -105,7 +109,7 @@ class CheckpointFile:
         fields = model.subset(np.linspace(0, model.m - 1, count).round().astype(np.intp)).fields()
         view = {
             key: fields[key]
-            for key in ("A", "B", "C", "D", "offset", "dt", "sensors", "inputs")
+            for key in ("A", "B", "C", "D", "offset", "dt", "sensors", "inputs", "x_op", "u_op", "dx_op")
             if key in fields
         }
         return orjson.Fragment(orjson.dumps(view, option=orjson.OPT_SERIALIZE_NUMPY))
@@ -134,10 +138,11 @@ class CheckpointFile:
             "restlessness": belief.gate.restlessness,
             "fit": None,
             "view": self._view,
+            "core": checkpoint.core,
         }
         if isinstance(fit, Fit):
             state["fit"] = [fit.known.tolist(), fit.unseen.tolist(), fit.power.tolist(), fit.ceiling]
-        body = orjson.dumps(state)
+        body = orjson.dumps(state, option=orjson.OPT_SERIALIZE_NUMPY)
         return b'{"format":%d,"sha256":"%s","state":%s}\n' % (FORMAT, _digest(body).encode(), body)
 
     def _decode(self, raw: bytes) -> Checkpoint:
@@ -163,7 +168,7 @@ class CheckpointFile:
         belief = Belief(estimate, state["predicted"], u, GateMemory(state["restlessness"]))
         if state["model"] != self._model.fingerprint:
             belief = self._carry_over(belief, state.get("view"))
-        return Checkpoint(state["next_step"], belief, state["offset"])
+        return Checkpoint(state["next_step"], belief, state["offset"], state.get("core"))
 
 
 def _digest(body: bytes) -> str:

@@ -14,9 +14,9 @@ from fewsense.errors import FewsenseError
 from fewsense.runtime.config.routes import Routes
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.config.topics import Topics
-from fewsense.runtime.core.diagnosis.shadow_check import Finding
+from fewsense.runtime.core.checks.shadow_check import Study
+from fewsense.runtime.core.judge import Judge
 from fewsense.runtime.core.step import Step
-from fewsense.runtime.core.verdict.judge import Judge
 from fewsense.runtime.core.verdict.vitals import Vitals
 from fewsense.runtime.event import Event
 from fewsense.runtime.mqtt.link import Link
@@ -41,10 +41,16 @@ class Host(ABC):
     """Seconds after which `async with` gives up on the broker. `run` itself never does."""
 
     def __init__(
-        self, plan: Plan, settings: Settings, observers: Iterable[Observer], role: str, status_topic: str
+        self,
+        plan: Plan,
+        settings: Settings,
+        observers: Iterable[Observer],
+        role: str,
+        status_topic: str,
+        routes: Routes | None = None,
     ) -> None:
         self.plan, self.settings = plan, settings
-        self.topics, self.routes = Topics(settings.name), Routes(plan.model, settings)
+        self.topics, self.routes = Topics(settings.name), routes or Routes(plan.model, settings)
         self._observers = [Shielded(observer) for observer in observers]
         self.online = asyncio.Event()
         self.link = Link(settings, role, will=(status_topic, _OFFLINE))
@@ -176,7 +182,7 @@ class Host(ABC):
         )
         if measured:
             traffic = replace(traffic, everything_ratio=shadow.heard / shadow.heard_on_main_topics)
-        return replace(vitals, traffic=traffic).with_shadow(shadow, online=thread.link.connected)
+        return shadow.described(replace(vitals, traffic=traffic), online=thread.link.connected)
 
     @abstractmethod
     def _work(self) -> Sequence[Coroutine[Any, Any, None]]:
@@ -194,7 +200,7 @@ class Host(ABC):
         study = self.judge.diagnosis.shadow.study
         return ShadowThread(self.routes, self._observers, self.emit, study, self._found)
 
-    def _found(self, finding: Finding) -> None:
+    def _found(self, finding: Study) -> None:
         for observer in self._observers:
             observer.on_finding(finding)
         self._tell_news()

@@ -16,12 +16,14 @@ from fewsense.readings.payloads.documents import unpack
 from fewsense.readings.reasons import Unusable
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.config.topics import Topics
-from fewsense.runtime.core.diagnosis.shadow_check import Finding
+from fewsense.runtime.core.checks.shadow_check import Study
 from fewsense.runtime.core.filter.roster import Roster, weights_of
 from fewsense.runtime.core.intake.health import Health
-from fewsense.runtime.core.intake.ledger import Ledger
+from fewsense.runtime.core.judge import Judge
+from fewsense.runtime.core.learning.calibrator import Calibrator
+from fewsense.runtime.core.ledger import Ledger
 from fewsense.runtime.core.step import Belief, Status, Step
-from fewsense.runtime.core.verdict.judge import Judge
+from fewsense.runtime.core.verdict.standings import Standings
 from fewsense.runtime.core.verdict.vitals import Traffic, Vitals
 from fewsense.runtime.event import Event
 from fewsense.runtime.host import Host
@@ -41,7 +43,10 @@ class RemoteShadow(Host):
         super().__init__(plan, settings, observers, "watch", Topics(settings.name).shadow_status)
         events: list[Event] = []
         self._health = Health(plan.model, settings, Ledger(plan.model.m), events)
-        self.judge = Judge(plan.model, settings, self._health, events, self.vitals)
+        self._standings = Standings(plan.model, events)
+        self.judge = Judge(plan.model, settings, self._health, self._standings, events, self.vitals)
+        # It cannot know what the runtime has learnt, so it judges by the fitted model, with widths of its own.
+        self._calibrator = Calibrator(plan.model, adapts=plan.model.fitted or bool(settings.learn))
         self.shadow = self._new_shadow()
         self._listening: list[int] = []
         self._lost: list[int] = []
@@ -84,8 +89,13 @@ class RemoteShadow(Host):
         self.shadow.follow(listening)
         self.review()
 
-    def _found(self, finding: Finding) -> None:
-        if self.judge.take(finding):
+    def _found(self, finding: Study) -> None:
+        standings, judged = self._standings, self.judge.take(finding)
+        if finding.evidence:
+            self._calibrator.add(finding.evidence.block, standings.disputed)
+        for sensor in standings.out:
+            standings.hear(sensor, finding.pair.shadow)
+        if judged:
             self.judge.review()
         super()._found(finding)
 
@@ -111,6 +121,7 @@ class RemoteShadow(Host):
         self._last = Step(
             number, float(message["t"]), estimate, status, self._roster.indices, unknown, unknown,
             np.zeros(len(unknown), dtype=bool), None, Belief(last.estimate if last else estimate), now,
+            model=self.plan.model, rows=self._roster.rows, widths=self._calibrator.widths,
         )  # fmt: skip
         if self.judge.add(self._last):
             self.review()
@@ -118,7 +129,8 @@ class RemoteShadow(Host):
             self.judge.trust.doubt = "The runtime does not trust its own estimate."
         self.judge.stamp(self._last)
         # Only the runtime can take a sensor out, and until it has, this shadow goes on fusing it too.
-        self._last.faulty = self._last.faulty.intersection(self._lost)
+        self._last.faulty = self._last.faulty.difference(self.judge.misleading)
+        self._last.suspect |= bool(self._standings.out)  # it hears them only in audits
         # An audit starts from the estimate before its first step, so that one must have been heard.
         if last is not None and last.step == number - 1:
             self._pass_on(self._last, 0.0)

@@ -7,22 +7,17 @@ from collections.abc import Coroutine, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from fewsense.errors import InputError
 from fewsense.readings.reasons import Reason
-from fewsense.runtime.checkpoint import Checkpoint, CheckpointFile
-from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.checkpoint import CheckpointFile
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.config.topics import Topics
-from fewsense.runtime.core.core import Core
-from fewsense.runtime.core.diagnosis.shadow_check import Finding
-from fewsense.runtime.core.shadow import forget_repeats
+from fewsense.runtime.core.checks.shadow_check import Study
 from fewsense.runtime.core.verdict.vitals import Vitals
+from fewsense.runtime.driver import Driver
 from fewsense.runtime.event import Event
 from fewsense.runtime.host import Host
 from fewsense.runtime.mqtt.pump import Lull, Pump
 from fewsense.runtime.outputs.outputs import Outputs
-from fewsense.runtime.outputs.virtual_sensors import VirtualSensors
-from fewsense.runtime.routing.router import Router
 from fewsense.runtime.subscriptions import Subscriptions
 from fewsense.runtime.watching.observers import Observer
 from fewsense.selection.plans.plan import Plan
@@ -33,18 +28,19 @@ _CHECKPOINT_SECONDS = 2.0
 _CALM_SECONDS = 0.5
 # With long steps, the log says this soon which sensors have been heard.
 _ROLL_CALL_SECONDS = 60.0
-_NEED_A_RESTART = ("name", "broker", "mqtt", "limits", "clock", "max_wait", "lateness", "http", "state")
 
 
 class Service(Host):
     def __init__(self, plan: Plan, settings: Settings, observers: Iterable[Observer] = ()) -> None:
-        super().__init__(plan, settings, observers, "main", Topics(settings.name).status)
+        self._driver = Driver(plan, settings, self.vitals)
+        super().__init__(plan, settings, observers, "main", Topics(settings.name).status, self._driver.routes)
         self._cover_needed, self._stepped = asyncio.Event(), asyncio.Event()
-        self._outputs, self._subscriptions = Outputs(self.link, plan, settings), Subscriptions(self.link)
+        self._outputs = Outputs(self.link, plan, settings)
+        self._subscriptions = Subscriptions(self.link, self._driver)
         self._started, self._steps, self._announced_on = False, 0, 0
         self._calm_from = self._calm_until = -math.inf
         self._pump: Pump | None = None
-        self._drive(Core(plan, settings, self.vitals))
+        self._take_up_core()
         self.shadow = self._new_shadow()
         self.link.on_shed = lambda topic: self._router.refuse(topic, Reason.SHED)
         self._subscribe()
@@ -54,28 +50,20 @@ class Service(Host):
 
         The model may differ in all but its step. If anything is wrong, nothing changes.
         """
-        old = self.plan.model
-        if plan.model.dt != old.dt:
-            steps = f"{plan.model.dt:g} s, not {old.dt:g} s"
-            raise InputError(f"the new plan's step is {steps}. Restart the runtime to change the step.")
-        settings = settings or self.settings
-        fixed = [key for key in _NEED_A_RESTART if getattr(settings, key) != getattr(self.settings, key)]
-        settings = settings.model_copy(update={key: getattr(self.settings, key) for key in fixed})
-        routes = Routes(plan.model, settings, self.routes)
-        VirtualSensors(plan, settings)
-        same_facts = repr(plan.model.facts.fields()) == repr(old.facts.fields())
-        news = f"Switching to a plan of {len(plan.names)} sensors."
-        if plan.model.fingerprint == old.fingerprint and settings == self.settings and same_facts:
-            self.plan = plan
-            self.core.switch_to(plan)
-        else:
-            news += self._change_core(plan, settings, routes)
-        self._outputs.serve(plan, settings)
+        driver = self._driver
+        renewed = driver.reload(plan, settings, self.link.now())
+        self.plan, self.settings, self.routes = driver.plan, driver.settings, driver.routes
+        if renewed:
+            self._take_up_core()
+            self._replace_shadow()
+            self._subscribe()
+            self.judge.review()
+            for observer in self._observers if self._pump else ():
+                observer.attach(self)
+        self._outputs.serve(plan, self.settings)
         self._outputs.announce()
         self._cover_needed.set()
-        self.emit(Event("plan", news, warning=False))
-        if fixed:
-            self.emit(Event("plan", f"Changes to {', '.join(fixed)} take effect only after a restart."))
+        self._tell_news()
 
     def summary(self) -> dict[str, Any]:
         """The run so far. received = fused + waiting + dropped."""
@@ -92,33 +80,16 @@ class Service(Host):
             "net_saving": vitals.traffic.net_saving,
         }
 
-    def _drive(self, core: Core) -> None:
-        self.core, self.engine, self.judge, self._failover = core, core.engine, core.judge, core.failover
-        self.engine.health.topics = self.routes.sensor_topics
-        self._router = Router(self.routes, self.engine)
-        self._router.speak_through(self.emit, lambda topic, payload: self.link.publish(topic, payload, qos=0))
-        model, settings = self.plan.model, self.settings
-        self._file = settings.state and CheckpointFile(settings.state, settings.name, model, settings.clock)
-
-    def _change_core(self, plan: Plan, settings: Settings, routes: Routes) -> str:
-        core, same_model = (
-            Core(plan, settings, self.vitals),
-            plan.model.fingerprint == self.plan.model.fingerprint,
+    def _take_up_core(self) -> None:
+        driver, model, settings = self._driver, self.plan.model, self.settings
+        self.core, self.engine, self.judge, self._router = (
+            driver.core,
+            driver.engine,
+            driver.judge,
+            driver.router,
         )
-        self._tell_news()
-        carried = core.take_over(self.core, self.link.now())
-        self.plan, self.settings, self.routes = plan, settings, routes
-        self._drive(core)
-        self._replace_shadow()
-        self._subscribe()
-        self.judge.review()
-        for observer in self._observers if self._pump else ():
-            observer.attach(self)
-        if same_model:
-            return " The new settings are in use."
-        if carried:
-            return " Its model is new, and the state is carried over through the sensors that both have."
-        return " Its model shares no sensor with the last, so it starts from its prior."
+        self._router.speak_through(self.emit, lambda topic, payload: self.link.publish(topic, payload, qos=0))
+        self._file = settings.state and CheckpointFile(settings.state, settings.name, model, settings.clock)
 
     def _work(self) -> Sequence[Coroutine[Any, Any, None]]:
         self._warn_of_settings()
@@ -130,7 +101,8 @@ class Service(Host):
         if self._file:
             checkpoint, event = self._file.load()
             if checkpoint:
-                self.engine.resume(checkpoint.next_step, checkpoint.belief, checkpoint.offset)
+                self._driver.resume(checkpoint)
+                self._cover_needed.set()
             if event:
                 self.emit(event)
             work.append(self._keep_saved())
@@ -141,9 +113,6 @@ class Service(Host):
         if settings.estimator == "rls" and settings.forgetting == 1 and model.Q.any():
             why = "Least squares that never forgets stops following a plant with process noise."
             self.emit(Event("settings", f"{why} Set --forgetting below 1, or use the Kalman filter."))
-        if len(self.routes.input_topics) < model.p:
-            message = "Inputs with no [inputs.NAME] table in the configuration are taken as zero."
-            self.emit(Event("settings", message, warning=False))
 
     def _advance(self, now: float) -> float:
         engine = self.engine
@@ -159,36 +128,32 @@ class Service(Host):
             latency = max(0.0, self.link.now() - step.ready_at)
             self._outputs.virtual(step)
             self._pass_on(step, latency)
-            if self._failover.need():
+            if self.core.failover.need():
                 self._cover_needed.set()
             if engine is not self.engine:  # an observer has switched the plan
                 break
         self._tell_news()
-        turn_at = self._subscriptions.keep_up(now) if engine.rotation else math.inf
+        turn_at = self._subscriptions.keep_up(now)
         self._calm_from, self._calm_until = now, min(self.engine.deadline, turn_at, now + _CALM_SECONDS)
         return self._calm_until
 
     def _lull(self) -> Lull | None:
         return Lull.in_burst(self.engine.lacking * self._router.topics_per_sensor, self.plan.model.dt)
 
-    def _found(self, finding: Finding) -> None:
+    def _found(self, finding: Study) -> None:
         self.core.take(finding)
-        if self._failover.need():
+        if self.core.failover.need():
             self._cover_needed.set()
         super()._found(finding)
 
     def _subscribe(self) -> None:
-        self._subscriptions.serve(self.engine, self._router)
+        self._subscriptions.keep_up(self.link.now())
         if self.shadow:
             self.shadow.follow(self.engine.members)
 
     def _link_changed(self) -> None:
         link = self.link
-        if link.connected != self.engine.health.connected:
-            self.engine.health.set_connected(link.connected)
-            if not link.connected:
-                self._router.disconnected()
-                forget_repeats(self._router)
+        self._driver.set_connected(link.connected)
         if link.ready:
             self._subscriptions.acknowledged(link.now())
             self._router.subscribed(link.now())
@@ -204,7 +169,7 @@ class Service(Host):
             self._cover_needed.clear()
             core = self.core
             if need := core.failover.need():
-                unusable = {*core.judge.diagnosis.faulty, *(self.shadow.shadow.lost if self.shadow else ())}
+                unusable = {*core.engine.standings.faulty, *(self.shadow.shadow.lost if self.shadow else ())}
                 cover = await asyncio.to_thread(core.failover.solve, need, unusable)
                 if core is self.core:
                     core.cover(cover, self.link.now())
@@ -232,12 +197,10 @@ class Service(Host):
 
         async def save() -> None:
             nonlocal saved
-            engine, file = self.engine, self._file
-            if file and engine.next_step is not None and (belief := engine.belief) is not saved:
-                event = await asyncio.to_thread(
-                    file.save, Checkpoint(engine.next_step, belief, engine.clock.offset)
-                )
-                saved = None if file.failing else belief
+            file, state = self._file, (self.engine.belief, self.engine.inputs_taken)
+            if file and state != saved and (checkpoint := self._driver.checkpoint()):
+                event = await asyncio.to_thread(file.save, checkpoint)
+                saved = None if file.failing else state
                 if event:
                     self.emit(event)
 
@@ -265,6 +228,6 @@ class Service(Host):
         return {
             "sensors": [names[sensor] for sensor in engine.members],
             "spares": [names[sensor] for sensor in self.judge.vitals.standing_in],
-            "lost": [names[sensor] for sensor in sorted(engine.health.lost)],
+            "lost": [names[sensor] for sensor in sorted(engine.standings.lost)],
             "unheard": [names[sensor] for sensor in self.judge.vitals.unheard],
         }

@@ -14,9 +14,9 @@ from fewsense.readings.payloads.documents import PACKERS, unpack
 from fewsense.readings.reasons import Reason, Unusable
 from fewsense.runtime.config.routes import Routes
 from fewsense.runtime.config.topics import Topics
-from fewsense.runtime.core.diagnosis.shadow_check import Finding
-from fewsense.runtime.core.shadow import Pair, Shadow
-from fewsense.runtime.core.step import Step
+from fewsense.runtime.core.checks.shadow_check import Study
+from fewsense.runtime.core.shadow import Shadow
+from fewsense.runtime.core.step import Pair, Step
 from fewsense.runtime.event import Event
 from fewsense.runtime.mqtt.link import Link
 from fewsense.runtime.mqtt.pump import Lull, Pump
@@ -38,8 +38,8 @@ class ShadowThread:
         routes: Routes,
         observers: Sequence[Observer],
         on_event: Callable[[Event], None],
-        study: Callable[[Pair], Finding],
-        on_finding: Callable[[Finding], None],
+        study: Callable[[Pair], Study],
+        on_finding: Callable[[Study], None],
     ) -> None:
         self.shadow = Shadow(routes)
         self.link = Link(routes.settings, "shadow")

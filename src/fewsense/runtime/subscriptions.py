@@ -3,49 +3,41 @@
 import math
 
 from fewsense.runtime.bursts import deliver_burst
-from fewsense.runtime.core.engine import Engine
 from fewsense.runtime.core.verdict.vitals import Traffic
+from fewsense.runtime.driver import Driver
 from fewsense.runtime.mqtt.link import Link
 from fewsense.runtime.mqtt.packets import Message
-from fewsense.runtime.routing.router import Router
 
 _TOPICS_PER_REQUEST = 8
 _SHORTEST_LEAD, _LONGEST_LEAD = 0.02, 2.0
 
 
 class Subscriptions:
-    def __init__(self, link: Link) -> None:
-        self._link = link
-        self._rotating: frozenset[int] = frozenset()
+    def __init__(self, link: Link, driver: Driver) -> None:
+        self._link, self._driver = link, driver
+        self._members: list[int] = []
         self._own_topics: set[str] = set()
-        self._rotating_messages = self._packets = 0
+        self._rotating_messages = self._packets = self._all_topics = 0
         self._round_trip = 0.0
         self._asked_at: float | None = None
 
-    def serve(self, engine: Engine, router: Router) -> None:
-        """Start on an engine's members, and again whenever they change."""
-        self._engine, self._router = engine, router
-        router.follow(engine.members)
-        self._own_topics = set(router.channels)
-        routes = router.routes
-        self._all_topics = len({*routes.sensor_topics, *routes.input_topics.values()})
-        self._rotating = frozenset()
-        self.keep_up(self._link.now())
-        self._link.want(router.topics)
-
     def keep_up(self, now: float) -> float:
-        """Follow the rotation, and return when to be called again."""
-        lead = min(_SHORTEST_LEAD + 2 * self._round_trip, _LONGEST_LEAD)
-        rotating, changes_at = self._engine.to_hear(now, lead)
-        if rotating != self._rotating:
-            before = set(self._router.topics)
-            self._router.follow(sorted(rotating.union(self._engine.members)))
-            after, self._rotating = set(self._router.topics), rotating
-            if self._link.connected:
-                self._asked_at = now if self._link.ready else self._asked_at
-                for changed in (after - before, before - after):
-                    self._packets += 2 * math.ceil(len(changed) / _TOPICS_PER_REQUEST)
-            self._link.want(self._router.topics)
+        """Follow the sensors in use, and return when to be called again."""
+        driver, link = self._driver, self._link
+        before = driver.router.topics
+        changed, changes_at = driver.listen(now, min(_SHORTEST_LEAD + 2 * self._round_trip, _LONGEST_LEAD))
+        if not changed:
+            return changes_at
+        routes, after = driver.routes, driver.router.topics
+        if driver.engine.members is not self._members:
+            self._members, inputs = driver.engine.members, routes.input_topics.values()
+            self._own_topics = {*(routes.sensor_topics[sensor] for sensor in self._members), *inputs}
+            self._all_topics = len({*routes.sensor_topics, *inputs})
+        elif link.connected:
+            self._asked_at = now if link.ready else self._asked_at
+            for topics in (set(after).difference(before), set(before).difference(after)):
+                self._packets += 2 * math.ceil(len(topics) / _TOPICS_PER_REQUEST)
+        link.want(after)
         return changes_at
 
     def acknowledged(self, now: float) -> None:
@@ -54,9 +46,9 @@ class Subscriptions:
             self._asked_at = None
 
     def deliver_all(self, batch: list[Message]) -> None:
-        if self._engine.rotation:
+        if self._driver.engine.rotation:
             self._rotating_messages += sum(message[0] not in self._own_topics for message in batch)
-        deliver_burst(batch, self._router, self._engine)
+        deliver_burst(batch, self._driver.router, self._driver.engine)
 
     def traffic(self) -> Traffic:
         link, ratio = self._link, self._all_topics / len(self._own_topics)

@@ -12,6 +12,10 @@ LATEST_SECONDS = 1e11
 """The year 5138 in seconds, and 1973 in milliseconds, so a present-day stamp's size gives away its unit."""
 
 
+class Historical(float):
+    """The stamp of a value that its device has marked as no longer the present one."""
+
+
 def unit_by_size(number: float) -> str:
     return next((unit for unit, ticks in PER_SECOND.items() if number < LATEST_SECONDS * ticks), "ns")
 

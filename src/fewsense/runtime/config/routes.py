@@ -24,8 +24,7 @@ class Routes:
         self.sparkplug_nodes: dict[sparkplug.Address, None] = {}
         for name in model.sensors:
             self.sensor_topics.append(self._data_topic(settings.source(name), name))
-        inputs = [name for name in model.inputs if name in settings.inputs or self._was_recorded(name)]
-        self.input_topics = {model.inputs.index(name): self.input_topic(name) for name in inputs}
+        self.input_topics = {index: self.input_topic(name) for index, name in enumerate(model.inputs)}
         self._check_distinct()
 
     def sensor_channel(self, sensor: int) -> Channel:

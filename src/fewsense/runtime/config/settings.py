@@ -49,6 +49,8 @@ class Settings(Table):
     lateness: Annotated[int, Field(ge=0, le=10_000)] = 10
     gate: Annotated[float, Field(ge=0)] | None = None
     failover: bool = True
+    learn: bool | None = None
+    follow_phase: bool = True
     lost_after: Annotated[int, Field(ge=1)] = 15
     encoding: Literal["json", "msgpack"] = "json"
     virtual: Literal["all"] | tuple[str, ...] = ()

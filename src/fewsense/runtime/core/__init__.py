@@ -1,14 +1,11 @@
 """Readings and the time go in; steps, alarms and a verdict on trust come out.
 
-Nothing here uses a socket, a thread or a clock, so `run`, `replay` and tests drive the same code.
+    Reading ─intake─▶ Observation ─filter─▶ Step ─checks─▶ Finding ─verdict─▶ Standing, alarms, trust
+                                     ▲        └──learning──▶ the next steps' model, and the width of intervals
+                                     └── who is fused, and with which model
 
-    core         the whole core, which acts on what the judge finds
-    engine       readings to filtered steps: filing, clocks, observed, off_beat, gate, rewind
-    health       who is due and who is lost, with one sensor_status each
-    judge        diagnosis/, alarm_rules and trust
-    failover     spares for lost sensors
-    shadow       the filter that hears every sensor
-    shortcut     a log's calm rows, a stretch at a time
+`engine` joins intake and filter, `judge` joins checks and verdict, and `core` wires those two to learning.
+`shadow` is a second engine, which hears every sensor. Nothing here uses a socket, a thread or a clock.
 """
 
 from fewsense.lazy import exports

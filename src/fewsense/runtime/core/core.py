@@ -1,57 +1,77 @@
-"""The whole core: the engine filters, the judge finds fault, and this acts on what it finds.
+"""The whole core: the engine filters, the judge finds fault, learning follows the site, and this wires them.
 
-`run`, `replay` and the dry run all drive one `Core`. Readings go to `core.engine`; steps come from `advance`.
+Every driver uses all of it. Readings go to `core.engine`; steps come from `advance`, or from `row`.
 """
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from typing import Any
 
 from fewsense.arrays import Floats
 from fewsense.runtime.config.settings import Settings
-from fewsense.runtime.core.diagnosis.shadow_check import Finding
+from fewsense.runtime.core.checks.shadow_check import Study
 from fewsense.runtime.core.engine import STEPS_PER_CALL, Engine
 from fewsense.runtime.core.filter.carry_over import carry_over, shared_sensors
 from fewsense.runtime.core.filter.roster import weights_of
-from fewsense.runtime.core.filter.rotation import Rotation
+from fewsense.runtime.core.intake.rotation import Rotation
+from fewsense.runtime.core.judge import Judge
+from fewsense.runtime.core.learning.learning import Learning
 from fewsense.runtime.core.step import Step
 from fewsense.runtime.core.verdict.failover import Cover, Failover
-from fewsense.runtime.core.verdict.judge import Judge
 from fewsense.runtime.core.verdict.vitals import Traffic, Vitals
 from fewsense.selection.plans.plan import Plan
-
-_WITNESSES = 3
-_HEARING_STEPS, _HEARINGS_APART = 80, 200
 
 
 class Core:
     def __init__(self, plan: Plan, settings: Settings, vitals: Callable[[], Vitals] | None = None) -> None:
         """`vitals` adds what only a connection knows to `own_vitals`."""
         self.engine = engine = Engine(plan.model, weights_of(plan), settings)
-        self.failover = Failover(plan, engine)
-        self.judge = Judge(plan.model, settings, engine.health, engine.events, vitals or self.own_vitals)
-        self._named: Mapping[int, object] = {}
-        self._needs_witnesses = settings.shadow == "off" and settings.failover and self.judge.diagnosis.acts
-        self._called_at = -math.inf
+        standings, events = engine.standings, engine.events
+        self.failover = Failover(plan, settings, standings)
+        self.judge = Judge(plan.model, settings, engine.health, standings, events, vitals or self.own_vitals)
+        self.learning = Learning(plan, settings, events)
+        self._named: frozenset[int] = frozenset()
         self.switch_to(plan)
+        self._act()
 
     def switch_to(self, plan: Plan) -> None:
         """Take up a plan for the same model. Its sensors come with the next `cover`."""
         self.failover.plan = plan
-        self.engine.rotation = (
-            Rotation(plan.model, plan.turns, self.engine.settings) if plan.rotation else None
-        )
+        self.learning.switch_to(plan)
+        self.engine.rotation = Rotation(plan.turns)
 
     def take_over(self, old: "Core", now: float) -> bool:
         """Go on from a core with another model or other settings. Says whether the state came along."""
         before, model = old.engine.model, self.engine.model
-        belief = carry_over(old.engine.belief, before, model)
+        same = before.fingerprint == model.fingerprint
+        belief = carry_over(old.engine.belief, before if same else old.learning.model, model)
         self.engine.take_over(old.engine, belief, shared_sensors(before, model), now)
-        self.judge.board.active, self.judge.board.raised = old.judge.board.active, old.judge.board.raised
-        self.judge.pace = old.judge.pace
+        self.restore(old.saved())
+        judge, earlier = self.judge, old.judge
+        judge.board.active, judge.board.raised, judge.pace = (
+            earlier.board.active,
+            earlier.board.raised,
+            earlier.pace,
+        )
+        if same:
+            judge.take_over(earlier)
         return belief is not None
 
+    def saved(self) -> dict[str, Any]:
+        """All that lasts across a reload or a restart, beside the filter's belief. It is by name, and JSON."""
+        return self.engine.saved() | {"learning": self.learning.saved()}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        self.engine.restore(saved)
+        self.learning.restore(saved["learning"])
+        self._act()
+
     def own_vitals(self, traffic: Traffic | None = None, *, online: bool = True) -> Vitals:
-        return Vitals.of(self.engine, self.failover.spares, traffic or Traffic(), online=online)
+        engine = self.engine
+        return Vitals(
+            online, engine.members, self.failover.spares, engine.standings.lost, engine.ledger, engine.waiting(),
+            traffic or Traffic(), unheard=engine.unheard(),
+        )  # fmt: skip
 
     def advance(self, now: float) -> Iterator[Step]:
         """The steps that are complete or overdue, each judged before the next is filtered."""
@@ -59,73 +79,69 @@ class Core:
             if not (closed := self.engine.advance(now, 1)):
                 return
             yield self._judged(closed[0])
+            self.learning.work()  # once the step has gone out
 
     def row(
         self, readings: Floats, inputs: Mapping[int, float], reports: Iterable[tuple[int, float, float]] = ()
     ) -> Step:
         """One step of a log, as for `Engine.row`."""
-        return self._judged(self.engine.row(readings, inputs, reports))
+        step = self._judged(self.engine.row(readings, inputs, reports))
+        self.learning.work()
+        return step
 
-    def take(self, finding: Finding) -> None:
+    def take(self, finding: Study) -> None:
         """What the shadow made of a step."""
-        if self.judge.take(finding):
+        if self.judge.take(finding) and finding.evidence:
+            self.learning.add(finding.evidence.block, self.engine.standings)
             self._act()
             self.judge.review()
 
     def fail_over(self, now: float, unusable: Collection[int] = ()) -> None:
         """Find any spares that are needed, on the spot. The service does the same with a thread between."""
         if need := self.failover.need():
-            self.cover(self.failover.solve(need, {*unusable, *self.judge.diagnosis.faulty}), now)
+            self.cover(self.failover.solve(need, {*unusable, *self.engine.standings.faulty}), now)
 
     def cover(self, cover: Cover, now: float) -> None:
         """Listen to the spares that `failover.solve` has found."""
-        self.failover.apply(cover, now)
-        self._named = {}
+        engine = self.engine
+        engine.events += self.failover.apply(cover)
+        engine.listen(cover.roster, now)
+        engine.covered, engine.spares = set(cover.need.lost), cover.spares
         self._act()
         self.judge.review()
 
     def _judged(self, step: Step) -> Step:
         engine, judge = self.engine, self.judge
-        stale = judge.add(step, engine.revised, engine.late.usual_age)
-        gate, lost = engine.belief.gate, engine.health.lost
-        if gate.unsure or any(streak > 1 and sensor not in lost for sensor, streak in gate.streaks.items()):
-            judge.trust.doubt = "Readings are being rejected, and it is not yet known whether they are wrong."
-        if self._act() or stale or lost != judge.vitals.lost or judge.vitals.unheard:
+        if block := judge.add(step, engine.revised, engine.late.usual_age):
+            self.learning.add(block, engine.standings)
+            judge.of_learning = self.learning.findings
+        judge.trust.doubt = engine.doubt(step)
+        if self._act() or judge.is_due(block_ended=block is not None):
             judge.review()
         judge.stamp(step)
-        if self._needs_witnesses:
-            self._call_witnesses(step.step)
+        self.failover.follow(step.step, judge.suspects)
         return step
 
-    def _call_witnesses(self, step: int) -> None:
-        """With no shadow to call an audit, spares join the suspects until one is named, or for a while."""
-        failover, suspected, since = self.failover, self.judge.diagnosis.suspected, step - self._called_at
-        if failover.doubted and (since > _HEARING_STEPS or (since > _HEARING_STEPS / 4 and not suspected)):
-            failover.doubted = frozenset()
-            if self.judge.vitals.standing_in:
-                self.judge.diagnosis.acquit()
-        elif suspected and since > _HEARINGS_APART:
-            # One witness shows that the readings disagree. It takes more to show whose fault that is.
-            called = list(dict.fromkeys([*suspected, *self.engine.members]))[:_WITNESSES]
-            failover.doubted, self._called_at = frozenset(called), step
-
     def _act(self) -> bool:
-        """Take named sensors out of the filter, and cleared ones back in. Says whether anything changed."""
-        engine, diagnosis, trust = self.engine, self.judge.diagnosis, self.judge.trust
-        faulty = diagnosis.faulty
-        if faulty is self._named or not (faulty or engine.excluded):
-            return False
-        self._named = faulty
-        if not diagnosis.acts:
-            return True
-        newly_out = (faulty.keys() & engine.roster.slots.keys()) - engine.excluded
-        changed, engine.excluded = engine.excluded | faulty.keys(), frozenset(faulty)
-        for sensor in changed:
-            engine.health.refresh(sensor)
-        for sensor in newly_out:
-            assert trust.latest is not None
-            engine.exclude(sensor, diagnosis.pull_of(sensor, trust.latest), diagnosis.steps_at_fault(sensor))
-            diagnosis.start_afresh()
-            self.failover.doubted = frozenset()
-            trust.doubt = f"Faulty sensor {engine.model.sensors[sensor]!r} has only just been taken out."
-        return True
+        """Bring the engine into line with the standings and what is learnt. Says if a sensor went out or in."""
+        engine, standings, judge = self.engine, self.engine.standings, self.judge
+        engine.follow(self.learning.model, self.learning.widths)
+        engine.rotation.watched = standings.watched
+        named, self._named = self._named, frozenset(standings.faulty)
+        if engine.timeline.gate:  # with the gate off nothing is ever rejected, so a named sensor stays in
+            engine.excluded = standings.watched | self._named
+            for sensor in (self._named - named).intersection(engine.members) if judge.trust.latest else ():
+                engine.exclude(sensor, steps=self._steps_at_fault(sensor))
+                judge.start_afresh()
+                self.learning.discard()
+                name = engine.model.sensors[sensor]
+                judge.trust.doubt = f"Faulty sensor {name!r} has only just been taken out."
+        return named != self._named
+
+    def _steps_at_fault(self, sensor: int) -> float:
+        """A frozen value shows when it froze. Any other fault may have crept in at any time."""
+        diagnosis = self.judge.diagnosis
+        if self.engine.standings.faulty[sensor].frozen_at is None:
+            return math.inf
+        period = max(1.0, self.engine.health.status(sensor).cadence.period)
+        return (diagnosis.frozen.run_of(sensor) + 2) * period + len(diagnosis.waiting)

@@ -10,24 +10,42 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import Any
+
+import numpy as np
 
 from fewsense.arrays import Floats
+from fewsense.estimators.spread import Estimate, Spread
+from fewsense.models.model import Model
 from fewsense.readings.reasons import Reason
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.filter.observed import Observed
 from fewsense.runtime.core.filter.roster import Roster
 from fewsense.runtime.core.filter.timeline import Record
+from fewsense.runtime.core.finding import Cause, Finding
 from fewsense.runtime.core.intake.clocks import LONGEST_CATCH_UP, new_clock
 from fewsense.runtime.core.intake.filing import LARGEST_VALUE, Filing
-from fewsense.runtime.core.intake.open_steps import OpenStep
 from fewsense.runtime.core.intake.waiting import note_delay, progress_of
+from fewsense.runtime.core.open_step import OpenStep
 from fewsense.runtime.core.step import Belief, Status, Step
+from fewsense.runtime.core.verdict.standings import Standings
+from fewsense.runtime.core.widths import AS_STATED, Widths
 from fewsense.runtime.event import Event
+from fewsense.text import listing
 
 STEPS_PER_CALL = 32
 
 
 class Engine(Filing):
-    """Closes the steps that `Filing` has opened."""
+    """Closes the steps that `Filing` has opened, and keeps each sensor's standing."""
+
+    def __init__(self, model: Model, weights: Mapping[int, float] | None, settings: Settings) -> None:
+        """Listen to the sensors in `weights`, which maps their indices to Π's entries; None means all."""
+        super().__init__(model, weights, settings)
+        self.standings = Standings(model, self.events)
+        self.standings.enrol(self.roster.slots)
+        self.widths = AS_STATED
+        self.follows_phase = settings.follow_phase
 
     def advance(self, now: float, most: int = STEPS_PER_CALL) -> list[Step]:
         """Close the steps that are complete or overdue. Call it again whenever `deadline` has come."""
@@ -36,6 +54,8 @@ class Engine(Filing):
         clock = self.clock
         if now >= clock.patience_ends:
             self._obey(clock.lose_patience())
+        if now >= self._backlog.ends:
+            self._release_backlog()
         steps: list[Step] = []
         while len(steps) < most and (due := self._due()) <= now:
             assert self.next_step is not None
@@ -45,12 +65,14 @@ class Engine(Filing):
             note_delay(clock, self.next_step, taken, self.late, self._open)
             ready_at = max(due, taken.last_arrival) if taken else due
             steps.append(self._close(taken or OpenStep(now, now), ready_at, now))
+            if taken and self.follows_phase and (by := self._shared_phase.add(taken, self.health.awaited)):
+                self._move_steps(by)
         return steps
 
     @property
     def deadline(self) -> float:
         """When `advance` next has work to do, if nothing more arrives."""
-        return min(self._due(), self.clock.patience_ends)
+        return min(self._due(), self.clock.patience_ends, self._backlog.ends)
 
     def row(
         self, readings: Floats, inputs: Mapping[int, float], reports: Iterable[tuple[int, float, float]] = ()
@@ -73,7 +95,7 @@ class Engine(Filing):
         for sensor, offset, value in reports:
             received[sensor] += 1
             if not -LARGEST_VALUE < value < LARGEST_VALUE:
-                self._spoilt(sensor, Reason.MISSING)
+                self.drops.count(sensor, Reason.MISSING)
             elif self._admit(sensor, value) and not taken.add(sensor, value, self._offset(offset)):
                 self.drops.count(sensor, Reason.DUPLICATE)
         return self._close(taken, 0.0, math.inf)
@@ -88,10 +110,23 @@ class Engine(Filing):
         ):
             return step
         return replace(
-            step, estimate=record.after.estimate, readings=record.observed.values, surprise=record.surprise,
-            fused=record.fused, u=record.after.u, before=record.before, timing=record.timing,
-            turn=record.turn,
+            self._as_step(step.step, record, step.status, step.ready_at),
+            t=step.t, trusted=step.trusted, suspect=step.suspect, faulty=step.faulty, disputed=step.disputed,
         )  # fmt: skip
+
+    def doubt(self, step: Step) -> str | None:
+        """Why the step just closed may be well off, by what the filter itself knows."""
+        model, gate = self.model, self.timeline.belief.gate
+        if model.p and len(self._inputs.heard) < model.p:
+            unheard = [name for index, name in enumerate(model.inputs) if index not in self._inputs.heard]
+            return f"The model's input {listing(unheard)} has never been heard."
+        if model.p and not model.covers(step.u):
+            return "An input is outside the range that the model is scheduled for."
+        if gate.streaks and (
+            gate.unsure or any(n > 1 and s not in self.standings.out for s, n in gate.streaks.items())
+        ):
+            return "Readings are being rejected, and it is not yet known whether they are wrong."
+        return None
 
     def take_events(self) -> list[Event]:
         events = self.events[:]
@@ -115,7 +150,7 @@ class Engine(Filing):
 
     def to_hear(self, now: float, lead: float) -> tuple[frozenset[int], float]:
         """The rotating sensors to be subscribed to, and when that next changes with no step closing."""
-        if self.rotation is None:
+        if not self.rotation:
             return frozenset(), math.inf
         first, last, changes_at = self.clock.steps_to_hear(self.next_step, now, lead)
         if math.isinf(first):
@@ -128,13 +163,42 @@ class Engine(Filing):
 
     def listen(self, roster: Roster, now: float) -> None:
         """Carry on with other sensors, from the same state."""
-        self.roster, self.stirred = roster, True
+        self.roster, self.stirred = roster.under(self.roster.source), True
+        self.standings.enrol(roster.slots)
         self._enrol(now + max(1.0, self.clock.max_wait))
 
-    def exclude(self, sensor: int, shift: Floats, steps: float = math.inf) -> None:
-        """Stop fusing a sensor, and undo its last `steps`. Older ones may have moved x by `shift`."""
+    def follow(self, model: Model, widths: Widths) -> None:
+        """Filter the steps to come with this model of the same site, and judge them by these widths."""
+        self.roster, self.widths = self.roster.under(model), widths
+
+    def exclude(self, sensor: int, shift: Floats | None = None, steps: float = math.inf) -> None:
+        """Stop fusing a sensor, and undo its last `steps`. Give any `shift` that older ones may have left in x."""
         self.excluded |= {sensor}
-        self.timeline.take_out(sensor, shift, steps)
+        self.timeline.take_out(sensor, steps)
+        if shift is not None and shift.any():
+            x, P = self.belief.estimate.x, self.belief.estimate.spread.P
+            self.timeline.restart(
+                replace(self.belief, estimate=Estimate(x, Spread(P + np.outer(shift, shift))))
+            )
+
+    def saved(self) -> dict[str, Any]:
+        """What lasts across a reload or a restart, beside the belief."""
+        names, inputs = self.model.inputs, self._inputs
+        return {
+            "standings": self.standings.saved(),
+            "phase": self.clock.phase,
+            "inputs_heard": [names[index] for index in inputs.heard],
+            "inputs": [(step, names[index], value) for step, index, value in inputs.pending()],
+        }
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        names = self.model.inputs
+        self.standings.restore(saved["standings"])
+        self.clock.phase = saved["phase"] * self.follows_phase
+        self._inputs.heard.update(names.index(name) for name in saved["inputs_heard"] if name in names)
+        for step, name, value in saved["inputs"]:
+            if name in names:
+                self._inputs.put(names.index(name), value, step, None, step)
 
     def resume(self, step: int, belief: Belief, offset: int = 0) -> None:
         """Before the first reading: continue an earlier run, whose next step would have been `step`."""
@@ -148,6 +212,7 @@ class Engine(Filing):
             self.timeline.restart(belief)
         elif old.next_step is not None:
             self.timeline.restart(self.belief)
+        old._release_backlog()
         self._open.take_over(old._open, shared)
         for reading in self.clock.release():
             old.drops.count(reading.sensor, Reason.UNWANTED)
@@ -163,7 +228,9 @@ class Engine(Filing):
 
     def pause(self) -> None:
         """Forget what time it is, and every reading still waiting."""
+        self._release_backlog()
         self._discard_before(math.inf, Reason.UNWANTED)
+        self._last_unstamped = math.inf
         self.timeline.restart(self.belief)
         for reading in self.clock.held:
             self.drops.count(reading.sensor, Reason.UNWANTED)
@@ -193,38 +260,61 @@ class Engine(Filing):
         step, roster, health = self.next_step, self.roster, self.health
         assert step is not None
         turn = self._turn(step)
-        if self.rotation:
+        if turn:
             self.rotation.note(turn, taken)
+            self._held.fill_turn(step, taken, turn)
         if not taken.values.keys() <= roster.slots.keys():
             self._open.drop(taken, taken.values.keys() - roster.slots.keys() - turn, Reason.UNWANTED)
         held = self._held.at_close(step, taken, roster) if health.holds else {}
-        observed = Observed.of(taken, roster, health.holds, held)
-        inputs, rotation = self._inputs.take(step), self.rotation if turn else None
-        record = Record(roster, taken, held, observed, inputs, self.belief, self.excluded, turn, rotation)
+        observed, inputs = Observed.of(taken, roster, health.holds, held), self._inputs.take(step)
+        record = Record(roster, taken, held, observed, inputs, self.belief, self.excluded, turn, self.widths)
         self.timeline.add(record)
         self.next_step = step + 1
         if record.failed:
             self._tell("reset", "The filter's numbers overflowed, so it starts again from the model's prior.")
 
-        estimate, late = record.after.estimate, self.late.take(taken.values)
-        rejected = record.rejected
-        if late:
-            rejected = [*rejected, *(late.keys() - taken.values.keys()) & record.after.gate.streaks.keys()]
-        failing = health.observe(step, taken, late, held, rejected, now)
-        status: Status = "ok"
-        if (record.turn.without if record.turn else estimate).used < len(roster.members):
-            failing |= {s for s in late if s not in taken.values and health.status(s).cadence.period < 1.5}
-            failing.update(rejected, health.lost)
+        late = self.late.take(taken.values)
+        missed = health.observe(step, taken, late, held, now)
+        closed = self._as_step(step, record, "ok", ready_at)
+        if self.standings.faulty:
+            closed.faulty = frozenset(self.standings.faulty)
+        if health.findings or self.standings.out:
+            self._update_standings(closed, record, late)
+        if (record.turn.without if record.turn else closed.estimate).used < len(roster.members):
+            missed |= {s for s in late if s not in taken.values and not health.status(s).cadence.is_slow}
+            missed.update(record.rejected, self.standings.lost)
             if any(health.status(spare).heard for spare in self.spares):
-                failing -= self.covered
-            status = "coasting" if not estimate.used else "degraded" if failing else "ok"
+                missed -= self.covered
+            closed.status = "coasting" if not closed.estimate.used else "degraded" if missed else "ok"
         if held and health.holds_in_doubt:
-            estimate, status = self._held.allowing_for_death(record.after, roster), "degraded"
+            closed.estimate, closed.status = self._held.allowing_for_death(record.after, roster), "degraded"
+        elif health.holds and health.only_held:
+            closed.estimate, closed.status = self._held.guess(record.after, roster), "degraded"
+        return closed
+
+    def _as_step(self, number: int, record: Record, status: Status, ready_at: float) -> Step:
+        after = record.after
+        roster = record.roster.at(after.u)
         return Step(
-            step, self.clock.time_of(step), estimate, status, roster.indices, observed.values,
-            record.surprise, record.fused, record.after.u, record.before, ready_at, record.timing,
-            record.turn, model=self.model,
+            number, self.clock.time_of(number), after.estimate, status, roster.indices, record.observed.values,
+            record.surprise, record.fused, after.u, record.before, ready_at, record.timing, record.turn,
+            model=roster.source, source=record.roster.source, rows=roster.rows, rejected=record.rejected,
+            widths=record.widths, restlessness=after.gate.restlessness,
         )  # fmt: skip
+
+    def _update_standings(self, step: Step, record: Record, late: Mapping[int, float]) -> None:
+        standings, silences = self.standings, list(self.health.findings)
+        for sensor in standings.out:
+            if sensor in record.taken.values or sensor in record.held:
+                standings.hear(sensor, step)
+            elif sensor in late:
+                number = round(late[sensor])
+                if earlier := self.timeline.recall(step.step + 1 - number):
+                    standings.hear(sensor, self._as_step(number, earlier, "ok", step.ready_at))
+            elif sensor in record.rotating and self.health.is_missed(sensor, self.rotation.missed[sensor]):
+                silences.append(Finding(Cause.SILENT, True, sensor))
+        for finding in silences:
+            standings.put_out(finding, step.step, step.t)
 
     def _leap(self, now: float) -> bool:
         assert self.next_step is not None

@@ -7,47 +7,24 @@ filter's belief, so the gap between the two has the covariance P_main − P_shad
 import math
 from collections import deque
 from contextlib import suppress
-from dataclasses import dataclass
-from typing import Any
-
-import numpy as np
+from dataclasses import replace
 
 from fewsense.readings.reasons import Reason
 from fewsense.runtime.config.routes import Routes
 from fewsense.runtime.core.engine import Engine
-from fewsense.runtime.core.intake.sensor_status import Cause
-from fewsense.runtime.core.step import Step
+from fewsense.runtime.core.step import Pair, Step
+from fewsense.runtime.core.verdict.vitals import Vitals
 from fewsense.runtime.routing.router import Router
 
 _FIRST_AUDIT = 20
-# A suspicion calls an audit at once, and keeps it going for up to this many windows. While suspicions come to
-# nothing, the pause before the next such audit doubles.
-_WINDOWS_ON_SUSPICION = 4
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 20, 1000
+# While the main filter is in doubt, the pause between audits is this share of how long the doubt has lasted.
+# So trust returns soon after its cause has ended, and a model that stays wrong costs no more than usual.
+_PAUSE_IN_DOUBT = 0.05
+# A step without doubt makes up for this many with it.
+_DOUBT_FORGOTTEN = 0.2
 _PAIRS_PER_CALL = 16
 _AHEAD = 3
 _BACKLOG_BYTES = 128e6
-
-
-@dataclass(frozen=True, slots=True)
-class Pair:
-    """One step as the two filters saw it."""
-
-    main: Step
-    shadow: Step
-    audit: int
-    """Counts the spells of listening, from 1."""
-
-    def message(self) -> dict[str, Any]:
-        x = self.shadow.estimate.x
-        gap = float(np.linalg.norm(self.main.estimate.x - x))
-        return {
-            "step": self.main.step,
-            "t": self.main.t,
-            "x": x,
-            "std": self.shadow.estimate.spread.std,
-            "gap": gap,
-        }
 
 
 class _Backlog:
@@ -90,7 +67,7 @@ class Shadow:
     def __init__(self, routes: Routes) -> None:
         model, settings = routes.model, routes.settings
         self.engine = Engine(model, None, settings)
-        self.engine.last_allowed = -math.inf
+        self.engine.last_allowed, self.engine.follows_phase = -math.inf, False
         # It hears too little of each device to learn its dead band, and has many others to go by.
         for hold in self.engine.health.holds.values():
             hold.cautious = True
@@ -112,21 +89,29 @@ class Shadow:
         self._listening = self._joined_midstream = False
         self._listening_since: int | None = None
         self._end: float | None = None
-        self._began, self._begin_again_at = 0, math.inf
-        self._suspect = self._on_suspicion = False
-        self._next_on_suspicion, self._pause = -math.inf, _SHORTEST_PAUSE
+        self._begin_again_at = math.inf
+        self._suspect = self._extended = False
+        self._steps_in_doubt, self._ended_at = 0.0, -math.inf
+        self._steps_heard = 0
+        """The main filter's steps with readings since it subscribed. An outage or a leap has none."""
         self._main_lag = 0.0
 
     @property
-    def lost(self) -> dict[int, Cause]:
-        """A copy, which any thread may take."""
-        return self.engine.health.lost.copy()
+    def lost(self) -> dict[int, str]:
+        """Any thread may read it."""
+        return self.engine.standings.lost
+
+    def described(self, vitals: Vitals, *, online: bool) -> Vitals:
+        auditing, audits = self.wants_readings, self.audits
+        return replace(vitals, shadow_online=online, auditing=auditing, audits=audits, shadow_lost=self.lost)
 
     def offer(self, step: Step) -> bool:
         """Take a step of the main filter, from any thread. Returns whether `advance` has use for it."""
         if self._latest is None:
             self._asked_at = step.step + _FIRST_AUDIT
         self._latest, self._suspect = step.step, step.suspect
+        self._steps_heard += bool(step.estimate.used)
+        self._steps_in_doubt = max(0.0, self._steps_in_doubt + (1 if step.suspect else -_DOUBT_FORGOTTEN))
         if wanted := self.wants_readings or self._listening or self._audit_due():
             self._main.put(step)
         return wanted
@@ -135,21 +120,22 @@ class Shadow:
         """The pause follows from what the last audit really cost, so the share holds at any speed."""
         if (latest := self._latest) is None:
             return False
-        called = self._suspect and latest >= self._next_on_suspicion
+        called = self._suspect and latest >= self._ended_at + _PAUSE_IN_DOUBT * self._steps_in_doubt
         return called or latest >= self._asked_at + self._cost / self._share
 
     def set_subscribed(self, subscribed: bool) -> None:
         """Tell it that every subscription is acknowledged, or that the connection is gone."""
         if subscribed and self.wants_readings and not self._listening:
             self._listening, self._joined_midstream = True, self._latest is not None
+            self._steps_heard = 0
         elif not subscribed and self._listening:
             self._rest()
 
     def deliver(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         if retained and self.wants_readings:  # these come right behind the acknowledgement
             return self.router.deliver(topic, payload, retained, now)
-        if not (self.wants_readings or self._on_suspicion):  # the unsubscription is still on its way
-            self._cost = max(self._cost, (self._latest or 0) - self._asked_at)
+        if not (self.wants_readings or self._extended):  # the unsubscription is still on its way
+            self._cost = max(self._cost, self._steps_heard)
         if not self._listening:
             return self.router.refuse(topic, Reason.UNWANTED)
         if self.wants_readings:
@@ -166,13 +152,16 @@ class Shadow:
         if not self._listening:
             if not self.wants_readings and self._audit_due():
                 self.wants_readings, self._asked_at = True, self._latest or 0
-                self._on_suspicion = self._suspect
-                forget_repeats(self.router)
+                self._extended = False
+                self.router.forget_repeats()
             self._main.first_from(math.inf)
             return []
-        if newest and (offset := newest.step - round(newest.t / engine.model.dt)) != engine.clock.offset:
-            self._rest()
-            self._listening, engine.clock.offset = True, offset
+        dt = engine.model.dt
+        if newest and abs(engine.clock.time_of(newest.step) - newest.t) > dt / 100:
+            if engine.next_step is not None:
+                self._rest()
+            self._listening, engine.clock.offset = True, newest.step - round(newest.t / dt)
+            engine.clock.phase = newest.t - round(newest.t / dt) * dt
 
         engine.last_allowed = -math.inf
         engine.advance(now)
@@ -202,21 +191,20 @@ class Shadow:
             engine.begin(main.step, main.before)
             self._begin_again_at = math.inf
         if self._end is None:
-            self._began, self._end = main.step, main.step + self._window
+            self._end = main.step + self._window
             self.audits += 1
-        if self._suspect and self.wants_readings and not self._always:
-            longest = self._began + _WINDOWS_ON_SUSPICION * self._window
-            self._end, self._on_suspicion = max(self._end, min(main.step + 1 + _AHEAD, longest)), True
+        if self._suspect and self.wants_readings and _PAUSE_IN_DOUBT * self._steps_in_doubt < self._window:
+            self._end, self._extended = max(self._end, main.step + 1 + _AHEAD), True
+        engine.follow(main.source or engine.model, main.widths)
         if engine.clock.runs_through_silence:
             self._main_lag = main.ready_at - main.t
             engine.clock.note_delay(self._main_lag - engine.model.dt / 2)
         if engine.settings.gate != 0 and main.faulty != engine.excluded:
             known = engine.excluded
             for sensor in main.faulty - known:
-                engine.exclude(sensor, np.zeros(engine.model.n))
+                engine.exclude(sensor)
             if not (main.faulty - known).isdisjoint(main.sensors.tolist()):
-                # Its own belief began from one that the sensor had pulled off. The main filter's is rid of
-                # it.
+                # Its own belief began from one that the sensor had pulled off. The main filter's is clean.
                 self._begin_again_at = main.step + 1
             engine.excluded = main.faulty
         engine.last_allowed = main.step
@@ -227,26 +215,20 @@ class Shadow:
         assert engine.next_step is not None
         if self._end is None:
             return
-        present = (engine.clock.present(now) - max(self._main_lag, 0)) / engine.model.dt + engine.clock.offset
+        present = engine.clock.position_of(engine.clock.present(now) - max(self._main_lag, 0))
         waiting = self._main.first_from(engine.next_step)
         finished = (waiting.step if waiting else engine.next_step) >= self._end
         if self.wants_readings and (finished or present > self._end + 1):
-            self._cost = max(present - self._asked_at, self._window)
-            self.wants_readings = False
-            if self._on_suspicion:
-                calm = present > self._next_on_suspicion + _LONGEST_PAUSE
-                self._pause = _SHORTEST_PAUSE if calm else min(2 * self._pause, _LONGEST_PAUSE)
-                self._cost, self._next_on_suspicion = self._window, present + self._pause
+            self.wants_readings, self._ended_at = False, self._end
+            if self._extended:
+                self._asked_at, self._cost = int(self._end - self._window), self._window
+            else:
+                self._cost = max(min(present - self._asked_at, self._steps_heard + _AHEAD), self._window)
         if finished:
             self._rest()
 
     def _rest(self) -> None:
+        clock = self.engine.clock
         self.engine.pause()
+        self.engine.clock.offset, self.engine.clock.phase = clock.offset, clock.phase
         self._listening, self._listening_since, self._end = False, None, None
-
-
-def forget_repeats(router: Router) -> None:
-    """After a gap nothing is held, so each sensor's next value is news even if it repeats the last."""
-    for channels in router.channels.values():
-        for channel in channels:
-            channel.forget()

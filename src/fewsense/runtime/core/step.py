@@ -1,6 +1,6 @@
 """What a filter carries from step to step, and what each closed step says."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
@@ -9,13 +9,31 @@ import numpy as np
 from fewsense.arrays import Floats, Indices, Mask
 from fewsense.estimators.base import Estimate
 from fewsense.models.model import Model
-from fewsense.runtime.core.filter.gate import GateMemory
-from fewsense.runtime.core.filter.predicted_sensors import PredictedSensors
+from fewsense.runtime.core.predicted_sensors import PredictedSensors
+from fewsense.runtime.core.widths import AS_STATED, Widths
 
 Status = Literal["ok", "degraded", "coasting"]
 
 
-@dataclass(frozen=True, slots=True)
+class Latest(NamedTuple):
+    """Each of these sensors' latest normalised innovation and weighted reading, since rejections began."""
+
+    sensors: Indices
+    surprise: Floats
+    readings: Floats
+
+
+class GateMemory(NamedTuple):
+    restlessness: float = 1.0
+    """The recent size of a typical innovation, in the deviations that the model states."""
+    streaks: Mapping[int, int] = {}
+    """Rejections in a row, by sensor."""
+    latest: Latest | None = None
+    unsure: bool = False
+    """Something is rejected that may well be true, since nothing contradicts it."""
+
+
+@dataclass(slots=True, eq=False)
 class Belief:
     """All that a filter carries from one step to the next."""
 
@@ -23,7 +41,7 @@ class Belief:
     predicted: bool = False
     """Whether `estimate` is already the next step's prior."""
     u: Floats | None = None
-    gate: GateMemory = field(default_factory=GateMemory)
+    gate: GateMemory = field(default=GateMemory())
 
 
 class Timing(NamedTuple):
@@ -47,6 +65,7 @@ class Turn(NamedTuple):
     errors: Floats
     """Reading less virtual value."""
     deviations: Floats
+    """As the model states them."""
     within: Mask
     """Passed the gate."""
     fused: Mask
@@ -77,10 +96,21 @@ class Step:
     trusted: bool = False
     """False whenever the error may be well beyond `std`. It agrees with /healthz."""
     suspect: bool = False
-    """A fault is suspected, and more witnesses would help to name it."""
+    """Something is amiss that hearing more sensors would help to settle."""
     faulty: frozenset[int] = frozenset()
     """The sensors named as faulty."""
     model: Model | None = field(default=None, repr=False)
+    """The model of this very step: as fitted, as learnt, or as scheduled."""
+    source: Model | None = field(default=None, repr=False)
+    """The model that `model` was taken from, which differs from it only if it is scheduled."""
+    rows: PredictedSensors | None = field(default=None, repr=False)
+    """`sensors`, in that model."""
+    rejected: Sequence[int] = ()
+    """Those of `sensors` whose readings were beyond the gate."""
+    disputed: frozenset[int] = frozenset()
+    """Sensors that read something possible which the others contradict. Their virtual values are in doubt."""
+    widths: Widths = field(default=AS_STATED, repr=False)
+    restlessness: float = 1.0
 
     @property
     def aligned(self) -> Floats:
@@ -92,12 +122,25 @@ class Step:
         """What each sensor of the model would read, by name."""
         if (model := self.model) is None:
             return {}
-        sensors = PredictedSensors(model, np.arange(model.m))
-        columns = sensors.expected([self])[0].tolist(), sensors.deviations(self.estimate.spread).tolist()
-        return {
-            name: Virtual(value, std, self.trusted)
-            for name, value, std in zip(model.sensors, *columns, strict=True)
-        }
+        values, stds = PredictedSensors(model, np.arange(model.m)).virtual(self)
+        columns = zip(model.sensors, values.tolist(), stds.tolist(), strict=True)
+        return {name: Virtual(value, std, self.trusts(at)) for at, (name, value, std) in enumerate(columns)}
+
+    def trusts(self, sensor: int) -> bool:
+        """Whether this sensor's virtual value is trusted."""
+        return self.trusted and sensor not in self.disputed
+
+    def score(self, sensor: int) -> tuple[float, float] | None:
+        """A reading less its estimate, and the calibrated deviation of that; None if it was not heard."""
+        width = float(np.ravel(self.widths.of(np.array([sensor]), self.restlessness))[0])
+        if (turn := self.turn) and (found := np.flatnonzero(turn.sensors == sensor)).size:
+            return float(turn.errors[found[0]]), float(turn.deviations[found[0]]) * width
+        slot = int(self.sensors.searchsorted(sensor))
+        if sensor not in self.sensors[slot : slot + 1] or np.isnan(self.readings[slot]) or not self.rows:
+            return None
+        noise = self.timing.noise if self.timing else self.rows.noise
+        variance = float(self.rows.variances(self.estimate.spread)[slot] + noise[slot])
+        return float(self.aligned[slot] - self.rows.values(self)[slot]), variance**0.5 * width
 
     def message(self) -> dict[str, Any]:
         """What the estimate topic carries, ready for `json.dumps`."""
@@ -118,3 +161,24 @@ class Virtual(NamedTuple):
     std: float
     """Of a real reading from `value`, so with the sensor's own noise."""
     trusted: bool
+
+
+@dataclass(frozen=True, slots=True)
+class Pair:
+    """One step as the two filters saw it."""
+
+    main: Step
+    shadow: Step
+    audit: int
+    """Counts the spells of listening, from 1."""
+
+    def message(self) -> dict[str, Any]:
+        x = self.shadow.estimate.x
+        gap = float(np.linalg.norm(self.main.estimate.x - x))
+        return {
+            "step": self.main.step,
+            "t": self.main.t,
+            "x": x,
+            "std": self.shadow.estimate.spread.std,
+            "gap": gap,
+        }

@@ -7,7 +7,7 @@ import numpy as np
 
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.config.topics import Topics
-from fewsense.runtime.core.filter.predicted_sensors import PredictedSensors
+from fewsense.runtime.core.predicted_sensors import PredictedSensors
 from fewsense.runtime.core.step import Step
 from fewsense.selection.plans.plan import Plan
 
@@ -24,7 +24,18 @@ class VirtualSensors:
         self._sensors = PredictedSensors(model, np.array(rows, dtype=np.intp))
 
     def messages(self, step: Step) -> Iterator[tuple[str, dict[str, Any]]]:
-        values, stds = self._sensors.expected([step])[0], self._sensors.deviations(step.estimate.spread)
-        verdict = {"status": step.status, "trusted": step.trusted}
-        for topic, value, std in zip(self.topics, values.tolist(), stds.tolist(), strict=True):
-            yield topic, {"step": step.step, "t": step.t, "v": value, "std": std} | verdict
+        values, stds = self._sensors.virtual(step)
+        columns = self._sensors.sensors.tolist(), self.topics, values.tolist(), stds.tolist()
+        for sensor, topic, value, std in zip(*columns, strict=True):
+            trusted = step.trusts(sensor)
+            yield (
+                topic,
+                {
+                    "step": step.step,
+                    "t": step.t,
+                    "v": value,
+                    "std": std,
+                    "status": step.status,
+                    "trusted": trusted,
+                },
+            )

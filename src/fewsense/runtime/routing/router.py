@@ -8,8 +8,8 @@ from fewsense.readings.payloads import sparkplug
 from fewsense.readings.payloads.availability import is_online
 from fewsense.readings.payloads.channel import Channel, NotMentioned, Unavailable
 from fewsense.readings.payloads.documents import unpack
-from fewsense.readings.payloads.records import by_name
-from fewsense.readings.payloads.stamps import LATEST_SECONDS
+from fewsense.readings.payloads.records import Record, by_name
+from fewsense.readings.payloads.stamps import LATEST_SECONDS, Historical
 from fewsense.readings.payloads.topic_reader import TopicReader
 from fewsense.readings.reasons import Reason, Unusable
 from fewsense.runtime.config.routes import Routes
@@ -65,6 +65,8 @@ class Router:
         self._known: dict[int, Channel] = {}
         self._inputs = [(topic, routes.input_channel(index)) for index, topic in routes.input_topics.items()]
         self._heard_of: set[Channel] = set()
+        self._said: dict[str, tuple[bool, float]] = {}
+        """The last word on each availability topic that is subscribed to, and when it came."""
         self._strays: set[str] = set()
         self._asked_before: set[str] = set(routes.sensor_topics)
         self._host = SparkplugHost(
@@ -89,6 +91,9 @@ class Router:
             self.channels.setdefault(routes.sensor_topics[sensor], []).append(channel)
             if watched := routes.availability_topic(channel):
                 self._watchers.setdefault(watched, []).append(channel)
+                if channel not in before and watched in self._said:  # the broker will not say it again
+                    self._set_available([channel], *self._said[watched])
+        self._said = {topic: word for topic, word in self._said.items() if topic in self._watchers}
         self.topics_per_sensor = len(self.channels) / max(1, sum(map(len, self.channels.values())))
         self.plain: dict[str, int] = {}
         """The sensors that have a topic to themselves, with the default payload."""
@@ -123,6 +128,14 @@ class Router:
     def disconnected(self) -> None:
         self._host.decoder.reconnected()
         self._heard_of.clear()
+        self._said.clear()
+        self.forget_repeats()
+
+    def forget_repeats(self) -> None:
+        """After a gap nothing is held, so each sensor's next value is news even if it repeats the last."""
+        for channels in self.channels.values():
+            for channel in channels:
+                channel.forget()
 
     def deliver(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         sensor = self.plain.get(topic)
@@ -145,6 +158,7 @@ class Router:
         if len(payload) > self._largest:
             return self.refuse(topic, Reason.OVERSIZED)
         if topic in self._watchers and (online := is_online(payload)) is not None:
+            self._said[topic] = online, now
             self._set_available(self._watchers[topic], online, now)
         if self._nodes and (parsed := sparkplug.parse_topic(topic)) and parsed[0].of_node in self._nodes:
             return self._deliver_sparkplug(topic, payload, retained, now)
@@ -171,6 +185,9 @@ class Router:
                 except Unusable as problem:
                     self._decline(channel, problem, retained, now)
                     continue
+                if type(item) is Record and item.historical and stamp is not None:
+                    stamp = Historical(stamp)
+                    channel.forget()
                 if channel.is_input:  # it holds its value, so even its retained message is the truth
                     engine.input(channel.index, value, stamp, now)
                 elif retained:
@@ -236,6 +253,8 @@ class Router:
                 (self._engine.available if online else self._engine.unavailable)(channel.index, now)
 
     def _refuse(self, channel: Channel, reason: Reason, detail: str) -> None:
+        if reason is not Reason.REPEAT:
+            channel.forget()
         if channel.is_input:
             self._engine.refuse_input(channel.index, reason, detail)
         else:

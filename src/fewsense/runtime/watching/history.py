@@ -11,8 +11,9 @@ import numpy as np
 from fewsense.arrays import Floats, Indices
 from fewsense.estimators.spread import UNKNOWN, Spread
 from fewsense.models.model import Model
-from fewsense.runtime.core.diagnosis.shadow_check import Finding, Gap
+from fewsense.runtime.core.checks.shadow_check import Gap, Study
 from fewsense.runtime.core.step import Step
+from fewsense.runtime.core.widths import Widths
 
 STEPS_KEPT = 600
 STEPS_SHOWN = 80
@@ -34,6 +35,9 @@ class Sample:
     sensors: Indices
     readings: Floats
     in_turn: Mapping[int, float]
+    model: Model | None
+    widths: Widths
+    restlessness: float
     truth: Floats | None = None
     shadow: Floats | None = None
     shadow_std: Floats | None = None
@@ -63,24 +67,25 @@ class History:
         }
 
     def add(self, step: Step) -> None:
-        samples, spread, key = self.samples, step.estimate.spread, round(step.t / self._dt)
+        samples, spread, key = self.samples, step.estimate.spread, self._key(step.t)
         kept = samples[-1].spread if samples and step.step % self._covariance_stride else spread.sharing(None)
         turn = step.turn
         in_turn = dict(zip(turn.sensors.tolist(), turn.readings.tolist(), strict=True)) if turn else _NOBODY
         sample = Sample(
-            step.step, step.t, step.estimate.x, spread.std, kept, step.u, step.sensors, step.readings, in_turn
-        )
+            step.step, step.t, step.estimate.x, spread.std, kept, step.u, step.sensors, step.readings, in_turn,
+            step.model, step.widths, step.restlessness,
+        )  # fmt: skip
         if len(samples) >= STEPS_KEPT:
-            self._by_time.pop(round(samples.popleft().t / self._dt), None)
+            self._by_time.pop(self._key(samples.popleft().t), None)
         samples.append(sample)
         self._by_time[key] = sample
         if self._early_truths and (truth := self._early_truths.pop(key, None)) is not None:
             self.add_truth(step.t, truth)
 
-    def add_shadow(self, finding: Finding) -> None:
+    def add_shadow(self, finding: Study) -> None:
         self.gaps.append(finding.gap)
         shadow = finding.pair.shadow
-        if (sample := self._by_time.get(round(finding.pair.main.t / self._dt))) is None:
+        if (sample := self._by_time.get(self._key(finding.pair.main.t))) is None:
             return
         sample.shadow, sample.shadow_std = shadow.estimate.x, shadow.estimate.spread.std
         sample.all_readings = shadow.readings
@@ -91,7 +96,7 @@ class History:
             self._score("shadow", sample.shadow - sample.truth, sample.shadow_std)
 
     def add_truth(self, t: float, x: Floats) -> None:
-        key = round(t / self._dt)
+        key = self._key(t)
         if (sample := self._by_time.get(key)) is None:
             self._early_truths[key] = x
             if len(self._early_truths) > STEPS_KEPT:
@@ -108,6 +113,10 @@ class History:
             return None
         measured, predicted = (math.sqrt(sum(column) / len(errors)) for column in zip(*errors, strict=True))
         return TrueError(measured, predicted, len(errors))
+
+    def _key(self, t: float) -> int:
+        """Not `round`, which takes steps at half past in pairs."""
+        return math.floor(t / self._dt + 0.499)
 
     def _score(self, which: str, error: Floats, std: Floats) -> None:
         if (predicted := float(std.dot(std))) < UNKNOWN**2 / 2:

@@ -4,18 +4,17 @@ import time
 from collections import deque
 from collections.abc import Mapping, Sequence
 
-import numpy as np
-
 from fewsense.arrays import Floats, Indices
-from fewsense.runtime.core.diagnosis.filter_check import FilterCheck
-from fewsense.runtime.core.diagnosis.levels import Level
-from fewsense.runtime.core.diagnosis.shadow_check import Finding, ShadowCheck
-from fewsense.runtime.core.diagnosis.suspects import Score
-from fewsense.runtime.core.faults import Fault
-from fewsense.runtime.core.shadow import Pair
-from fewsense.runtime.core.step import Step
+from fewsense.runtime.core.checks.bias_check import Score
+from fewsense.runtime.core.checks.filter_check import FilterCheck
+from fewsense.runtime.core.checks.level import Level
+from fewsense.runtime.core.checks.shadow_check import ShadowCheck, Study
+from fewsense.runtime.core.finding import Fault
+from fewsense.runtime.core.learning.learning import Learning
+from fewsense.runtime.core.step import Pair, Step
 from fewsense.runtime.core.verdict.alarms import Board
 from fewsense.runtime.core.verdict.pace import Pace
+from fewsense.runtime.core.verdict.standings import Standings
 from fewsense.runtime.core.verdict.trust import Verdict
 from fewsense.runtime.core.verdict.vitals import Vitals
 from fewsense.runtime.event import Event
@@ -45,7 +44,7 @@ class Monitor(Observer):
         self.steps[step.status] += 1
         self.history.add(step)
 
-    def on_finding(self, finding: Finding) -> None:
+    def on_finding(self, finding: Study) -> None:
         self.history.add_shadow(finding)
 
     def study(self, pair: Pair) -> None:
@@ -112,30 +111,39 @@ class Monitor(Observer):
 
     @property
     def faulty(self) -> Mapping[int, Fault]:
-        return self._judge.diagnosis.faulty
+        return self._judge.standings.faulty
+
+    @property
+    def standings(self) -> Standings:
+        return self._judge.standings
+
+    @property
+    def learning(self) -> Learning | None:
+        """None in a stand-alone shadow."""
+        core = getattr(self.subject, "core", None)
+        return core.learning if core else None
 
     @property
     def misleading(self) -> list[int]:
         """Faulty sensors that the main filter still fuses."""
-        return self._judge.diagnosis.misleading(self.vitals)
+        return self._judge.misleading
 
     @property
     def levels(self) -> dict[str, Level]:
-        rotation = {"rotation": self._judge.diagnosis.rotation.level} if self.subject.plan.rotation else {}
-        own = {"innovations": self.main.innovations, "residuals": self.main.residuals}
-        return own | self.shadow.levels | rotation
+        levels = self._judge.diagnosis.levels
+        return {
+            name: level for name, level in levels.items() if name != "rotation" or self.subject.plan.rotation
+        }
 
     def virtual_sums(self, sensors: Indices) -> Floats:
         """From audits and turns, per sensor: readings, squared real errors, and their predictions."""
-        turns = self._judge.diagnosis.rotation.sums
-        in_turns = np.array([turns.get(sensor, (0.0, 0.0, 0.0)) for sensor in sensors.tolist()])
-        sums: Floats = self.shadow.virtual_sums[:, sensors] + in_turns.T
+        sums: Floats = self.shadow.virtual_sums[:, sensors] + self._judge.diagnosis.turn_sums[:, sensors]
         return sums
 
     def innovation_of(self, sensor: int) -> Score | None:
         """The sensor's recent normalised residuals, from the main filter if that hears it."""
         for check in (self.main, self.shadow.filter):
-            if check.suspects and (score := check.suspects.score(sensor)):
+            if score := check.bias.score(sensor):
                 return score
         return None
 

@@ -11,10 +11,9 @@ from fewsense.arrays import Floats
 from fewsense.errors import InputError
 from fewsense.runtime.config.routes import Routes
 from fewsense.runtime.config.settings import Settings
-from fewsense.runtime.core.diagnosis.shadow_check import Finding
-from fewsense.runtime.core.shadow import Pair
-from fewsense.runtime.core.step import Step
-from fewsense.runtime.core.verdict.judge import Judge
+from fewsense.runtime.core.checks.shadow_check import Study
+from fewsense.runtime.core.judge import Judge
+from fewsense.runtime.core.step import Pair, Step
 from fewsense.runtime.core.verdict.vitals import Vitals
 from fewsense.runtime.event import Event
 from fewsense.runtime.watching.journal import log
@@ -73,7 +72,7 @@ class Observer:
 
     def on_shadow(self, finding: Any) -> None: ...
 
-    def on_finding(self, finding: Finding) -> None:
+    def on_finding(self, finding: Study) -> None:
         """What the core's own check made of a step of the shadow."""
 
     def on_truth(self, t: float, x: Floats) -> None:
@@ -118,7 +117,7 @@ class Shielded(Observer):
     def on_shadow(self, finding: Any) -> None:
         self._try(self._observer.on_shadow, finding)
 
-    def on_finding(self, finding: Finding) -> None:
+    def on_finding(self, finding: Study) -> None:
         if on_finding := getattr(self._observer, "on_finding", None):
             self._try(on_finding, finding)
 

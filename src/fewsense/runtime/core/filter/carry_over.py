@@ -35,8 +35,13 @@ def carry_over(belief: Belief, old: Model, new: Model) -> Belief | None:
     u = None
     if belief.u is not None and new.p:
         inputs = dict(zip(old.inputs, belief.u.tolist(), strict=True))
-        u = np.array([inputs.get(name, 0.0) for name in new.inputs])
-    same = (old.A, new.A), (old.C[there], new.C[here]), (old.offset[there], new.offset[here])
+        u = np.array([inputs.get(name, usual) for name, usual in zip(new.inputs, new.u_op, strict=True)])
+    same = (
+        (old.A, new.A),
+        (old.drift, new.drift),
+        (old.C[there], new.C[here]),
+        (old.offset[there], new.offset[here]),
+    )
     if all(np.array_equal(one, other) for one, other in same):
         return Belief(Estimate(estimate.x, estimate.spread.sharing(None)), belief.predicted, u)
 
@@ -46,7 +51,7 @@ def carry_over(belief: Belief, old: Model, new: Model) -> Belief | None:
     spread = new.stationary_covariance
     if spread is None or not spread.diagonal().all():
         spread = new.P0 * _ANYWHERE
-    basis, surplus = square_root(spread), old_rows @ estimate.x + old_level - level
+    basis, surplus = square_root(spread), old_rows @ estimate.x + old_level - level - rows @ new.x_op
     for _ in range(2):
         deviations = np.sqrt(slack)
         root, turn, _ = solve_stacked(basis, np.vstack([rows / deviations[:, None] @ basis, np.eye(new.n)]))
@@ -56,14 +61,17 @@ def carry_over(belief: Belief, old: Model, new: Model) -> Belief | None:
         slack = slack * max(1.0, float(np.sum((rows @ x - surplus) ** 2 / slack)) / new.n)
     carried = gain @ old_rows
     P = symmetric(root @ root.T + carried @ estimate.spread.P @ carried.T)
-    return Belief(Estimate(x, Spread(P)), belief.predicted, u) if np.isfinite(P.sum() + x.sum()) else None
+    return (
+        Belief(Estimate(new.x_op + x, Spread(P)), belief.predicted, u)
+        if np.isfinite(P.sum() + x.sum())
+        else None
+    )
 
 
 def _outlook(model: Model, sensors: Indices, u: Floats | None) -> tuple[Floats, Floats]:
     """O and o, with the input held."""
-    u = np.zeros(model.p) if u is None else u
-    rows, levels = [model.C[sensors]], [model.offset[sensors] + model.D[sensors] @ u]
+    rows, levels = [model.C[sensors]], [model.level(u)[sensors]]
     for _ in range(_HORIZON - 1):
-        levels.append(levels[-1] + rows[-1] @ (model.B @ u))
+        levels.append(levels[-1] + rows[-1] @ model.push(u))
         rows.append(rows[-1] @ model.A)
     return np.vstack(rows), np.concatenate(levels)

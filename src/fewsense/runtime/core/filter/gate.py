@@ -6,48 +6,29 @@ the model's own spread rules its value out. Otherwise the plant has jumped, and 
 follow.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
-from itertools import accumulate
+from functools import cache, cached_property
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
 
-from fewsense.arrays import Floats, Mask, median, row_variances, until
+from fewsense.arrays import Floats, Mask, median, row_variances
 from fewsense.estimators.base import Estimate, Spread
 from fewsense.runtime.core.filter.roster import Roster
+from fewsense.runtime.core.step import GateMemory, Latest
 
-MEDIAN_OF_NORMAL = 0.6745
+# The weight of each step in the site's restlessness: a storm is felt within five steps.
+_RESTLESSNESS_RATE = 0.2
 # Rejections in a row after which a spike is no longer the explanation.
 _PERSISTENT = 3
-# Longer than failover takes, so that a spare gets its say first.
-_UNWITNESSED = 20
+# Steps until a jump that no other sensor can see is believed. Failover takes fewer, so a spare is heard first.
+_UNCONFIRMED = 20
 _MOST_TRIED = 8
 # A change of this many of the plant's long-run deviations is not believed on one sensor's word.
 _IMPLAUSIBLE = 6.0
 
 
-class Testimony(NamedTuple):
-    """Each sensor's latest innovation and reading since rejections began."""
-
-    roster: Roster
-    surprise: Floats
-    readings: Floats
-
-
-@dataclass(frozen=True, slots=True)
-class GateMemory:
-    restlessness: float = 1.0
-    """The recent size of a typical innovation, in deviations."""
-    streaks: Mapping[int, int] = field(default_factory=dict)
-    """Rejections in a row, by sensor."""
-    testimony: Testimony | None = None
-    unsure: bool = False
-    """Something is rejected that may well be true, since nothing contradicts it."""
-
-
-class Verdict(NamedTuple):
+class Screening(NamedTuple):
     prior: Estimate
     rejected: Mask | None
     memory: GateMemory
@@ -62,22 +43,25 @@ def screen(
     deviations: Floats,
     memory: GateMemory,
     width: float,
-) -> Verdict:
-    """Judge one step's weighted readings by their normalised innovations, which are NaN where none came."""
+) -> Screening:
+    """Judge one step's weighted readings by their normalised innovations, which are NaN where none came.
+
+    A `width` of 0 rejects nothing.
+    """
     ranked = np.abs(surprise)
     ranked.sort()
     count = len(ranked) if ranked[-1] < np.inf else int(ranked.searchsorted(np.inf, side="right"))
     if not count:
-        return Verdict(prior, None, memory)
+        return Screening(prior, None, memory)
 
     restlessness, typical = memory.restlessness, float(ranked[(count - 1) // 2])
-    limit = width * max(1.0, restlessness)
+    limit = (width or np.inf) * max(1.0, restlessness)
     if typical <= limit:
-        restlessness = _restlessness_after(restlessness, typical)
+        restlessness += _RESTLESSNESS_RATE * (typical / _usual_median(count) - restlessness)
         if count >= 4:
-            limit = max(limit, width * typical / MEDIAN_OF_NORMAL)
-    if ranked[count - 1] <= min(limit, _IMPLAUSIBLE) and not memory.streaks:
-        return Verdict(prior, None, GateMemory(restlessness, memory.streaks))
+            limit = max(limit, width * typical / _usual_median(count))
+    if not width or (ranked[count - 1] <= min(limit, _IMPLAUSIBLE) and not memory.streaks):
+        return Screening(prior, None, GateMemory(restlessness, memory.streaks))
 
     sizes, streaks = np.abs(surprise), np.zeros(len(surprise), dtype=int)
     for sensor, streak in memory.streaks.items():
@@ -88,46 +72,39 @@ def screen(
     rejected = sizes > np.where(outside, min(limit, _IMPLAUSIBLE), limit) / (1 + (streaks >= _PERSISTENT))
     streaks = np.where(np.isnan(sizes), streaks, np.where(rejected, streaks + 1, 0))
     if not streaks.any():
-        return Verdict(prior, None, GateMemory(restlessness))
+        return Screening(prior, None, GateMemory(restlessness))
 
-    testimony, repeated = Testimony(roster, surprise, readings), np.zeros(len(sizes), dtype=bool)
-    if (earlier := memory.testimony) is not None and earlier.roster is roster:
+    latest, repeated = Latest(roster.indices, surprise, readings), np.zeros(len(sizes), dtype=bool)
+    if (earlier := memory.latest) is not None and earlier.sensors is roster.indices:
         absent, repeated = np.isnan(sizes), readings == earlier.readings
-        testimony = Testimony(
-            roster, np.where(absent, earlier.surprise, surprise), np.where(absent, earlier.readings, readings)
+        latest = Latest(
+            roster.indices,
+            np.where(absent, earlier.surprise, surprise),
+            np.where(absent, earlier.readings, readings),
         )
-    hearing = _Hearing(roster, prior, testimony, deviations, streaks)
-    movers = hearing.movers(rejected & (streaks >= _PERSISTENT), repeated)
+    test = _JumpTest(roster, prior, latest, deviations, streaks)
+    movers = test.movers(rejected & (streaks >= _PERSISTENT), repeated)
     if movers is not None:
-        growth = median((surprise * deviations)[movers] ** 2 / hearing.shares[movers])
-        prior = Estimate(prior.x, Spread(prior.spread.P + growth * hearing.shape))
+        growth = median((surprise * deviations)[movers] ** 2 / test.shares[movers])
+        prior = Estimate(prior.x, Spread(prior.spread.P + growth * test.shape))
         # Sensors that were out well before the jump began stay out, and so do error codes.
         rejected &= (
-            (np.abs(surprise * deviations) > limit * np.sqrt(deviations**2 + growth * hearing.shares))
+            (np.abs(surprise * deviations) > limit * np.sqrt(deviations**2 + growth * test.shares))
             | (streaks > median(streaks[movers]) + _PERSISTENT)
-            | (hearing.implausible & repeated)
+            | (test.implausible & repeated)
         )
         streaks = np.where(rejected, streaks, 0)
         restlessness += 0.1 * (limit - restlessness) * (typical > limit)
     kept = {roster.members[slot]: int(streaks[slot]) for slot in np.flatnonzero(streaks)}
     if movers is not None:
-        return Verdict(prior, rejected, GateMemory(restlessness, kept), True)
-    return Verdict(prior, rejected, GateMemory(restlessness, kept, testimony, hearing.unsure(repeated)))
+        return Screening(prior, rejected, GateMemory(restlessness, kept), True)
+    return Screening(prior, rejected, GateMemory(restlessness, kept, latest, test.unsure(repeated)))
 
 
-def pass_while_calm(
-    roster: Roster, readings: Floats, surprise: Floats, memory: GateMemory, width: float
-) -> list[float]:
-    """The restlessness after each of many steps, up to the first of which `screen` might reject anything."""
-    sizes = np.abs(surprise)
-    beyond = sizes > np.where(_outside(roster, readings), min(width, _IMPLAUSIBLE), width)
-    ranked = np.sort(sizes[: until(beyond.any(axis=1))])
-    typical = ranked[np.arange(len(ranked)), (np.count_nonzero(ranked == ranked, axis=1) - 1) // 2]
-    return list(accumulate(typical.tolist(), _restlessness_after, initial=memory.restlessness))[1:]
-
-
-def _restlessness_after(restlessness: float, typical: float) -> float:
-    return restlessness + 0.1 * (typical / MEDIAN_OF_NORMAL - restlessness)
+@cache
+def _usual_median(count: int) -> float:
+    """The lower median of so many sizes of unit normals, roughly."""
+    return NormalDist().inv_cdf(0.5 + 0.5 * ((count - 1) // 2 + 1.1) / (count + 1))
 
 
 def _outside(roster: Roster, readings: Floats) -> Mask:
@@ -135,15 +112,15 @@ def _outside(roster: Roster, readings: Floats) -> Mask:
     return (readings < valid[:, 0]) | (readings > valid[:, 1])
 
 
-class _Hearing:
+class _JumpTest:
     """Do the rejected sensors show a jump of the plant, or a fault of their own?"""
 
     def __init__(
-        self, roster: Roster, prior: Estimate, testimony: Testimony, deviations: Floats, streaks: Floats
+        self, roster: Roster, prior: Estimate, latest: Latest, deviations: Floats, streaks: Floats
     ) -> None:
-        self._roster, self._surprise, self._deviations = roster, testimony.surprise, deviations
-        self._readings, self._streaks = testimony.readings, streaks
-        self._heard = ~np.isnan(testimony.surprise)
+        self._roster, self._surprise, self._deviations = roster, latest.surprise, deviations
+        self._readings, self._streaks = latest.readings, streaks
+        self._heard = ~np.isnan(latest.surprise)
         # How the states would jump together. Those of a plant with integrators are taken to jump apart: a
         # position tied to its velocity, as in Q or P, would turn a step into a runaway.
         unsure = prior.spread.P.diagonal()
@@ -174,7 +151,7 @@ class _Hearing:
             # Others that agree with a sensor long since out do so by chance; if not, their own turn comes.
             backed = backing > against and streaks[slot] < 2 * _PERSISTENT
             alone = not (backing or against or self.implausible[slot])
-            if backed or (alone and streaks[slot] >= _UNWITNESSED):
+            if backed or (alone and streaks[slot] >= _UNCONFIRMED):
                 movers: Mask = np.arange(len(streaks)) == slot
                 return movers
         return None
@@ -196,9 +173,9 @@ class _Hearing:
         together = C @ (self.shape @ C[slot])
         expected = together / shares[slot] * surprise[slot] * deviations[slot] / deviations
         closeness = together**2 / (shares[slot] * np.where(shares > 0, shares, np.inf))
-        witnesses = self._heard & ~barred & (np.abs(expected) > 3) & (closeness > 0.01)
-        witnesses[slot] = False
-        agree = surprise[witnesses] / expected[witnesses]
+        linked = self._heard & ~barred & (np.abs(expected) > 3) & (closeness > 0.01)
+        linked[slot] = False
+        agree = surprise[linked] / expected[linked]
         agree = (agree > 0.3) & (agree < 10)
-        votes = closeness[witnesses] ** 2
+        votes = closeness[linked] ** 2
         return float(votes[agree].sum()), float(votes[~agree].sum())

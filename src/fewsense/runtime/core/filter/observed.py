@@ -9,7 +9,7 @@ import numpy as np
 from fewsense.arrays import Floats, Indices
 from fewsense.readings.on_change import Hold, held_variance, lasting_share
 from fewsense.runtime.core.filter.roster import Roster
-from fewsense.runtime.core.intake.open_steps import OpenStep
+from fewsense.runtime.core.open_step import OpenStep
 
 # A log whose readings lay further than this from their steps has taught its model their timing.
 _LOG_OFF_THE_BEAT = 0.02

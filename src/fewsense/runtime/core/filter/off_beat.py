@@ -39,10 +39,10 @@ class OffBeat:
         if self._unknown:  # nothing is known yet of how the plant moves within a step
             ahead = self._behind = np.zeros(model.m)
         self._rows = rows = model.C + ahead[:, None] * slope + (ahead * (ahead - 1) / 2)[:, None] * curve
-        self._level = model.offset if u is None else model.offset + model.D @ u
+        self._level = model.level(u)
         expected = rows @ prior.x + self._level
-        if u is not None:
-            expected += ahead * (smooth @ (model.B @ u))
+        self._push = model.push(u)
+        expected += ahead * (smooth @ self._push)
         unexplained = np.zeros(model.m)
         if self._behind.any() and not before.predicted:
             behind, last = self._behind, before.estimate
@@ -54,7 +54,7 @@ class OffBeat:
         self._rough_change: Floats | None = None
         if rough is not None and usual_change is not None and not self._unknown:
             change = model.A - np.eye(model.n)
-            coming = change @ prior.x + (0.0 if u is None else model.B @ u)
+            coming = change @ prior.x + self._push
             # Which way a rough mode goes within the step is unknown, so its usual change counts as well.
             self._rough_change = np.outer(coming, coming) + change @ prior.spread.P @ change.T + usual_change
             # Readings spread over a step lie on average three times their mean's wander from its time.
@@ -71,7 +71,7 @@ class OffBeat:
             as_if_on_time = np.where(fused, model.C @ prior.x + self._level + self.innovations, np.nan)
             estimate = roster.estimator.update(prior, as_if_on_time, self._u, self.noise)
             timing = self._timing(prior, estimate, model.C, estimate.spread)
-            return self._blurred(estimate) if self._unknown else estimate, timing
+            return estimate, timing
         count, basis = int(np.count_nonzero(fused)), prior.spread.root
         parts = self._rows[fused], self.innovations[fused], self.noise[fused], self._own[fused]
         rows, innovations, noise, own = (
@@ -96,7 +96,7 @@ class OffBeat:
         slots = [slot for slot in rises if fused[slot]]
         rise, span, variance = np.reshape([rises[slot] for slot in slots], (-1, 3)).T
         rows = span[:, None] * roster.slopes.first[slots]
-        pushed = 0.0 if self._u is None else span * (roster.slopes.smooth[slots] @ (model.B @ self._u))
+        pushed = span * (roster.slopes.smooth[slots] @ self._push)
         noise = variance * model.variances[slots]
         if (rough := roster.slopes.rough) is not None and self._rough_change is not None:
             noise += row_variances(rough[slots], self._rough_change)
@@ -105,14 +105,6 @@ class OffBeat:
         sound = np.square(innovations) < _RISE_GATE**2 * (prior.spread.variances(rows) + noise)
         extra = rows, innovations, noise, noise
         return tuple(np.concatenate([part, more[sound]]) for part, more in zip(parts, extra, strict=True))
-
-    def _blurred(self, estimate: Estimate) -> Estimate:
-        """A diffuse start takes its readings as on time, so allow for how far the plant moved."""
-        if isinstance(estimate.spread, Diffuse):
-            return estimate
-        change = self._roster.model.A - np.eye(len(estimate.x))
-        moved = np.abs(change @ estimate.x) + np.abs(estimate.x) * change.any(axis=0)
-        return Estimate(estimate.x, Spread(estimate.spread.P + np.diag(moved**2)), estimate.used)
 
     def _shared(self, gain: Floats, fused: Mask) -> Floats:
         """K R Kᵀ for the plant's movement: ∫ M Q Mᵀ ds, where M sums Kᵢcᵢ over the readings beyond s."""

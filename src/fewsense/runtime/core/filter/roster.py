@@ -12,6 +12,7 @@ from fewsense.estimators.least_squares import LeastSquares
 from fewsense.models.model import Model
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.filter.slopes import Slopes
+from fewsense.runtime.core.predicted_sensors import PredictedSensors
 from fewsense.selection.plans.plan import Plan
 
 # An offset is ignored while it adds less than this share to every reading's variance.
@@ -27,6 +28,9 @@ def weights_of(plan: Plan) -> dict[int, float]:
 class Roster:
     def __init__(self, model: Model, weights: Mapping[int, float] | None, settings: Settings) -> None:
         """`weights` maps indices of the full model to Π's entries; None means every sensor, unweighted."""
+        self.source, self._weights, self._settings = model, weights, settings
+        """The full model. `model` is its members' part, weighted."""
+        self._variants: dict[Model, Roster] = {}
         self.members = list(range(model.m)) if weights is None else sorted(weights)
         self.indices = np.array(self.members, dtype=np.intp)
         self.slots = {sensor: slot for slot, sensor in enumerate(self.members)}
@@ -39,6 +43,30 @@ class Roster:
             if settings.estimator == "kalman"
             else LeastSquares(self.model, settings.forgetting)
         )
+
+    def under(self, model: Model) -> "Roster":
+        """The same sensors in another model of the same site."""
+        if model is self.source:
+            return self
+        other = Roster(model, self._weights, self._settings)
+        other.members, other.indices, other.slots = self.members, self.indices, self.slots
+        return other
+
+    def at(self, u: Floats | None) -> "Roster":
+        """For a step whose inputs are u. This is the one place where the core asks for a step's model."""
+        if (model := self.source.model_for(u)) is self.source:
+            return self
+        if model not in self._variants:
+            self._variants[model] = self.under(model)
+        return self._variants[model]
+
+    @cached_property
+    def everyone(self) -> "Roster":
+        return self if self._weights is None else Roster(self.source, None, self._settings)
+
+    @cached_property
+    def rows(self) -> PredictedSensors:
+        return PredictedSensors(self.source, self.indices)
 
     @cached_property
     def movement(self) -> Floats:

@@ -5,22 +5,23 @@ outcome does not depend on the order of arrival.
 """
 
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from fewsense.arrays import Floats, Indices, Mask
-from fewsense.estimators.base import Estimate, Spread
+from fewsense.estimators.base import Estimate
 from fewsense.readings.reasons import Reason
 from fewsense.runtime.core.filter.gate import screen
 from fewsense.runtime.core.filter.observed import Observed
 from fewsense.runtime.core.filter.off_beat import OffBeat
 from fewsense.runtime.core.filter.roster import Roster
-from fewsense.runtime.core.filter.rotation import Rotation
-from fewsense.runtime.core.intake.ledger import Ledger
-from fewsense.runtime.core.intake.open_steps import OpenStep
-from fewsense.runtime.core.step import Belief, Timing, Turn
+from fewsense.runtime.core.filter.turns import TURN_GATE, fuse_turn
+from fewsense.runtime.core.ledger import Ledger
+from fewsense.runtime.core.open_step import OpenStep
+from fewsense.runtime.core.step import Belief, GateMemory, Timing, Turn
+from fewsense.runtime.core.widths import AS_STATED, Widths
 
 # Most faults are named within this many steps of their start.
 _STEPS_TO_UNDO = 40
@@ -37,8 +38,9 @@ class Record:
     """The inputs that changed in this step."""
     before: Belief
     excluded: frozenset[int] = frozenset()
+    """Compared with the estimate, but not fused."""
     rotating: frozenset[int] = frozenset()
-    rotation: Rotation | None = None
+    widths: Widths = AS_STATED
     turn: Turn | None = None
     after: Belief = field(init=False)
     surprise: Floats = field(init=False)
@@ -56,6 +58,7 @@ class Record:
 
 class Timeline:
     def __init__(self, belief: Belief, lateness: int, gate: float, ledger: Ledger, sensors: int = 0) -> None:
+        """`gate` is in deviations; 0 rejects nothing."""
         self._belief, self._reach = belief, lateness + 1 if lateness else 0
         self.gate, self._ledger = gate, ledger
         size = 32 * len(belief.estimate.x) ** 2 + 120 * sensors + 1000
@@ -90,11 +93,6 @@ class Timeline:
         self._from_start &= len(self._records) < self._reach
         self._records.append(record)
 
-    def extend(self, records: Sequence[Record]) -> None:
-        """Take the latest of some steps that were filtered elsewhere."""
-        self._records.extend(records)
-        self._belief, self._from_start = records[-1].after, False
-
     def restart(self, belief: Belief) -> None:
         self._refilter()
         self._records.clear()
@@ -123,16 +121,12 @@ class Timeline:
     def changed(self, age: int) -> None:
         self._stale = max(self._stale, age)
 
-    def take_out(self, sensor: int, shift: Floats, steps: float) -> None:
-        """Undo a sensor's last `steps`, as far as they are kept. Older ones may have moved x by `shift`."""
-        self._refilter()
-        if age := int(min(steps, len(self._records))):
-            for back in range(1, age + 1):
-                self._records[-back].excluded |= {sensor}
-            oldest = self._records[-age]
-            oldest.before, self._stale = _widened(oldest.before, shift), age
-        else:
-            self._belief = _widened(self._belief, shift)
+    def take_out(self, sensor: int, steps: float) -> None:
+        """Undo a sensor's last `steps`, as far as they are kept."""
+        age = int(min(steps, len(self._records)))
+        for back in range(1, age + 1):
+            self._records[-back].excluded |= {sensor}
+        self.changed(age)
 
     def _refilter(self) -> None:
         if self._stale:
@@ -145,10 +139,13 @@ class Timeline:
             self._belief, self._stale, self.pending = belief, 0, 0
 
     def _filter(self, record: Record) -> None:
-        roster, before = record.roster, record.before
+        before = record.before
+        prior = before.estimate
+        if not before.predicted:
+            prior = record.roster.at(before.u).estimator.predict(prior, before.u)
+        u = _held(before.u, record.inputs, record.roster.model.u_op)
+        roster = record.roster.at(u)
         estimator = roster.estimator
-        prior = before.estimate if before.predicted else estimator.predict(before.estimate, before.u)
-        u = _held(before.u, record.inputs, roster.model.p)
         y, off_beat = record.observed.values * roster.weights, None
         if record.observed.offsets is None:
             residual, deviations = estimator.innovations(prior, y, u)
@@ -157,21 +154,18 @@ class Timeline:
             residual, deviations = off_beat.innovations, off_beat.deviations
         surprise = record.surprise = residual / deviations
 
-        memory, beyond, jumped = before.gate, [], False
+        memory, beyond = before.gate, []
         if out := [roster.slots[sensor] for sensor in record.excluded if sensor in roster.slots]:
             beyond = [roster.members[slot] for slot in out if abs(surprise[slot]) > self.gate]
             surprise = surprise.copy()
             surprise[out] = y[out] = np.nan
             if not record.excluded.isdisjoint(memory.streaks):
                 streaks = {sensor: n for sensor, n in memory.streaks.items() if sensor not in record.excluded}
-                memory = replace(memory, streaks=streaks, testimony=None, unsure=False)
-        if self.gate:
-            prior, rejected, memory, jumped = screen(
-                roster, prior, y, surprise, deviations, memory, self.gate
-            )
-            if rejected is not None:
-                y = np.where(rejected, np.nan, y)
-                beyond += roster.indices[rejected].tolist()
+                memory = GateMemory(memory.restlessness, streaks)
+        prior, rejected, memory, jumped = screen(roster, prior, y, surprise, deviations, memory, self.gate)
+        if rejected is not None:
+            y = np.where(rejected, np.nan, y)
+            beyond += roster.indices[rejected].tolist()
 
         record.fused = np.isfinite(y)
         try:
@@ -179,14 +173,11 @@ class Timeline:
                 estimate, record.timing = estimator.update(prior, y, u), None
             else:
                 estimate, record.timing = off_beat.update(prior, record.fused)
-            if record.rotation:
-                values = record.observed.values if record.timing is None else record.timing.aligned
-                own = prior, roster.indices, np.where(record.fused, values, np.nan)
-                estimate, record.turn = record.rotation.fuse(
-                    estimate, u, record.rotating, record.taken, record.excluded, own
-                )
+            if record.rotating:
+                estimate, record.turn = self._with_turn(record, roster, prior, estimate, u, memory)
             # False for NaN too, which poisons a dot product.
-            sound = estimate.x.dot(estimate.x) + estimate.spread.std.dot(estimate.spread.std) < np.inf
+            x, std = estimate.x, estimate.spread.std
+            sound = x.dot(x) + std.dot(std) < np.inf
         except (np.linalg.LinAlgError, ValueError):
             sound = False
         record.failed = not sound
@@ -200,6 +191,21 @@ class Timeline:
             record.jumped = True
             self.on_jump()
 
+    def _with_turn(
+        self,
+        record: Record,
+        roster: Roster,
+        prior: Estimate,
+        own: Estimate,
+        u: Floats | None,
+        gate: GateMemory,
+    ) -> tuple[Estimate, Turn]:
+        sensors = np.array(sorted(record.rotating & record.taken.values.keys()), dtype=np.intp)
+        gates = TURN_GATE * record.widths.of(sensors, gate.restlessness) if self.gate else np.inf
+        values = record.observed.values if record.timing is None else record.timing.aligned
+        members = prior, np.where(record.fused, values, np.nan)
+        return fuse_turn(roster, own, u, sensors, record.taken, gates, record.excluded, members)
+
     def _account(self, record: Record, unfused: list[int]) -> None:
         """Enter a step's verdicts, taking back those of an earlier pass."""
         ledger, counts, taken = self._ledger, record.observed.counts, record.taken
@@ -207,7 +213,7 @@ class Timeline:
         change = booked if record.booked is None else booked.astype(np.int64) - record.booked
         ledger.fused[record.roster.indices] += change
         record.booked = booked
-        if record.rotation:
+        if record.rotating:
             fused = set(record.turn.sensors[record.turn.fused].tolist()) if record.turn else set()
             unfused = [*unfused, *record.rotating - fused]
             for sensor in fused | record.booked_in_turn.keys():
@@ -223,15 +229,8 @@ class Timeline:
                 ledger.last_reason[sensor] = Reason.OUTLIER
 
 
-def _widened(belief: Belief, shift: Floats) -> Belief:
-    if not shift.any():
-        return belief
-    estimate = belief.estimate
-    return replace(belief, estimate=Estimate(estimate.x, Spread(estimate.spread.P + np.outer(shift, shift))))
-
-
-def _held(u: Floats | None, changes: Mapping[int, float], size: int) -> Floats | None:
+def _held(u: Floats | None, changes: Mapping[int, float], at_first: Floats) -> Floats | None:
     if changes:
-        u = np.zeros(size) if u is None else u.copy()
+        u = (at_first if u is None else u).copy()
         u[list(changes)] = list(changes.values())
     return u

@@ -56,17 +56,21 @@ class Clock(ABC):
         self.dt, self.max_wait = dt, max_wait
         self.offset = 0
         """Added to round(t / dt), so that step numbers keep rising after the gateway's clock is set back."""
+        self.phase = 0.0
+        """Seconds past the multiples of dt at which steps fall."""
         self.first: int | None = None
+        self.woke_at = -math.inf
+        """When it was last found to have leapt ahead, or been suspended."""
         self.horizon: float = -math.inf
         self.held: list[Reading] = []
         self.patience_ends = math.inf
         """When `lose_patience` is due."""
 
     def time_of(self, step: int) -> float:
-        return (step - self.offset) * self.dt
+        return (step - self.offset) * self.dt + self.phase
 
     def position_of(self, stamp: float) -> float:
-        return stamp / self.dt + self.offset
+        return (stamp - self.phase) / self.dt + self.offset
 
     def watch(self, now: float, first_unused: int | None, *, resuming: bool = False) -> Event | None:
         """Note the time, and tell if it has leapt. Step numbers never fall below `first_unused`."""
@@ -137,7 +141,7 @@ class WallClock(Clock):
         self._delays = Delays(dt, max(0.0, max_wait - dt / 2), max(max_wait, lateness * dt))
 
     def step_at(self, now: float) -> int:
-        return round(now / self.dt) + self.offset
+        return round((now - self.phase) / self.dt) + self.offset
 
     def watch(self, now: float, first_unused: int | None, *, resuming: bool = False) -> Event | None:
         moved = 0.0 if self._last is None else now - self._last
@@ -152,6 +156,7 @@ class WallClock(Clock):
             self.offset += first_unused - self.step_at(now)
             news = f"went back {-moved:,.1f} s; step numbers keep rising"
         elif moved > max(5 * self.dt, 5.0):
+            self.woke_at = now
             news = f"leapt {moved:,.1f} s ahead, or it was suspended"
         if self.first is None:
             self.first = self.step_at(now)

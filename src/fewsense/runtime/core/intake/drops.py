@@ -2,14 +2,17 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable
 
 from fewsense.models.model import Model
 from fewsense.readings.reasons import Reason
-from fewsense.runtime.core.intake.ledger import Ledger
+from fewsense.runtime.core.ledger import Ledger
 from fewsense.runtime.event import Event
 
 _MILESTONES = frozenset(10**power for power in range(16))
 _LONGEST_LATENESS = 10_000
+# A reading that is too late is judged by its stamp, where it is filed.
+_NO_NEWS = frozenset({Reason.DUPLICATE, Reason.REPEAT, Reason.RETAINED, Reason.TOO_LATE})
 # The other reasons are routine, or get an event of their own.
 _WORTH_TELLING = {
     Reason.UNDECODABLE: "",
@@ -26,6 +29,8 @@ _WORTH_TELLING = {
 class Drops:
     def __init__(self, model: Model, ledger: Ledger, events: list[Event]) -> None:
         self._model, self._ledger, self._events = model, ledger, events
+        self.on_loss: Callable[[int], None] = lambda sensor: None
+        """Called when what was dropped may have been news."""
         self._oldest: Counter[int] = Counter()
         self.inputs: Counter[tuple[int, Reason]] = Counter()
 
@@ -33,6 +38,8 @@ class Drops:
         ledger = self._ledger
         ledger.dropped[sensor, reason] += 1
         ledger.last_reason[sensor] = reason
+        if reason not in _NO_NEWS:
+            self.on_loss(sensor)
         if reason in _WORTH_TELLING and (count := ledger.dropped[sensor, reason]) in _MILESTONES:
             name, why = self._model.sensors[sensor], detail or _WORTH_TELLING[reason]
             message = f"Dropped a reading of {name!r} as {reason}: {why} ({count:,} so far)."

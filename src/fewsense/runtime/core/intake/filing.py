@@ -4,10 +4,11 @@ import math
 from collections.abc import Mapping
 
 from fewsense.models.model import Model
+from fewsense.readings.backlog import Backlog
+from fewsense.readings.payloads.stamps import Historical
 from fewsense.readings.reasons import Reason
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.filter.roster import Roster
-from fewsense.runtime.core.filter.rotation import Rotation
 from fewsense.runtime.core.filter.timeline import Timeline
 from fewsense.runtime.core.intake.clocks import Reading, Ruling, new_clock
 from fewsense.runtime.core.intake.drops import Drops
@@ -15,8 +16,11 @@ from fewsense.runtime.core.intake.health import Health
 from fewsense.runtime.core.intake.held_values import HeldValues
 from fewsense.runtime.core.intake.input_schedule import InputSchedule
 from fewsense.runtime.core.intake.late_readings import LateReadings
-from fewsense.runtime.core.intake.ledger import Ledger
-from fewsense.runtime.core.intake.open_steps import OpenStep, OpenSteps
+from fewsense.runtime.core.intake.open_steps import OpenSteps
+from fewsense.runtime.core.intake.rotation import Rotation
+from fewsense.runtime.core.intake.shared_phase import SharedPhase
+from fewsense.runtime.core.ledger import Ledger
+from fewsense.runtime.core.open_step import OpenStep
 from fewsense.runtime.core.step import Belief
 from fewsense.runtime.event import Event
 
@@ -27,7 +31,8 @@ _LARGEST_STEP = 2.0**53
 _ORDERLY_STEPS = 100
 _MOST_OPEN_STEPS = 10_000
 _MOST_OPEN_READINGS = 500_000
-_MOST_TURNS_AHEAD = 3
+# A lull is this many of the fastest sensor's periods with no unstamped reading, and at least these seconds.
+_LULL_PERIODS, _SHORTEST_LULL = 1.5, 0.25
 # Unstamped copies of one message arrive within this many seconds, or this share of a step.
 _RESENT_WITHIN = 0.01
 
@@ -47,7 +52,7 @@ class Filing:
         """They stand in for the lost sensors in `covered`, once they have been heard."""
         self.excluded: frozenset[int] = frozenset()
         """Sensors whose readings are compared with the estimate, but not fused."""
-        self.rotation: Rotation | None = None
+        self.rotation = Rotation()
         self.last_allowed: float = math.inf
         """No later step is closed; this is how a shadow keeps behind its main filter."""
         self.next_step: int | None = None
@@ -58,13 +63,19 @@ class Filing:
         self.timeline = Timeline(prior, settings.lateness, width, self.ledger, len(self.roster.members))
         self.timeline.on_jump = lambda: self._tell("jump", "The plant jumped; the filter is following it.")
         self.late = LateReadings(self.timeline, self.health, settings.lateness)
-        self._open, self._held = OpenSteps(self.drops), HeldValues(self.health)
+        self._open, self._held = OpenSteps(self.drops), HeldValues(self.health, self.ledger)
+        self.drops.on_loss = self._held.end
+        self._backlog = Backlog[int, float](
+            lambda sensor, _: self.drops.count(sensor, Reason.TOO_LATE), self.health.reports_on_change
+        )
+        self._last_unstamped, self._shared_phase = math.inf, SharedPhase()
         self._inputs = InputSchedule(self.timeline)
         self._valid = {
             sensor: valid
             for sensor, name in enumerate(model.sensors)
             if (valid := settings.source(name).valid)
         }
+        self.inputs_taken = 0
         self._resume_from: int | None = None
         self._begun_at: float = -math.inf
         adapts = settings.max_wait is None and settings.clock == "wall"
@@ -75,12 +86,15 @@ class Filing:
         self.ledger.received[sensor] += 1
         clock = self.clock
         if not -LARGEST_VALUE < value < LARGEST_VALUE:
-            return self._spoilt(sensor, Reason.NON_FINITE)
-        if sensor in self._particular and not self._admit(sensor, value):
+            return self.drops.count(sensor, Reason.NON_FINITE)
+        if sensor in self._particular and not self._admit(sensor, value, stamp):
             return None
-        if stamp is None and (stamp := clock.arrival_stamp(now)) is None:
-            return self.drops.count(sensor, Reason.UNSTAMPED)
-        position = stamp / clock.dt
+        if stamp is None:
+            if (stamp := clock.arrival_stamp(now)) is None:
+                return self.drops.count(sensor, Reason.UNSTAMPED)
+            if self._may_have_waited(now):
+                return self._backlog.add(sensor, value, now)
+        position = (stamp - clock.phase) / clock.dt
         if not -_LARGEST_STEP < position < _LARGEST_STEP:
             return self.drops.count(sensor, Reason.BAD_TIME)
         nearest = round(position)
@@ -121,19 +135,13 @@ class Filing:
                 self.reading(sensor, value, stamp, now)
 
     def retained(self, sensor: int, value: float, stamp: float | None, now: float) -> None:
-        """A value that the broker kept. It is old news, unless the sensor reports only on change."""
+        """A value that the broker kept. It is old news, unless its sensor reports on change and shows life."""
         clock = self.clock
-        if self.rotation and self.next_step is not None and self.health.status(sensor).hold:
-            for step in range(self.next_step, self.next_step + _MOST_TURNS_AHEAD):
-                if sensor in self._turn(step):
-                    return self.reading(sensor, value, clock.time_of(step), now)
+        self.refuse(sensor, Reason.RETAINED)
         low, high = self._valid.get(sensor, (-LARGEST_VALUE, LARGEST_VALUE))
-        position = clock.position_of(stamp) if stamp is not None and stamp <= clock.present(now) else None
-        if not (low <= value <= high and self._held.start_from(sensor, value, position)):
-            return self.refuse(sensor, Reason.RETAINED)
-        self.ledger.received[sensor] += 1
-        self.ledger.fused[sensor] += 1
-        return None
+        if low <= value <= high and not isinstance(stamp, Historical):
+            dated = stamp is not None and stamp <= clock.present(now)
+            self._held.start_from(sensor, value, clock.position_of(stamp or 0.0) if dated else None)
 
     def alive(self, sensor: int, now: float) -> None:
         """A sign of life with no new value."""
@@ -162,13 +170,14 @@ class Filing:
             return self.drops.count_input(index, Reason.NON_FINITE)
         self._watch(now)
         clock = self.clock
-        position = (clock.present(now) if stamp is None else stamp) / clock.dt
+        position = ((clock.present(now) if stamp is None else stamp) - clock.phase) / clock.dt
         known = -_LARGEST_STEP < position < _LARGEST_STEP
         step = round(position) + clock.offset if known else -int(_LARGEST_STEP)
         if stamp is None and self.next_step is not None:
             step = max(step, self.next_step)
         if reason := self._inputs.put(index, value, step, self.next_step, clock.horizon):
             self.drops.count_input(index, reason)
+        self.inputs_taken += not reason
         return None
 
     @property
@@ -183,7 +192,8 @@ class Filing:
 
     def waiting(self) -> int:
         """Readings that are neither fused nor dropped yet."""
-        return sum(step.count for step in self._open.values()) + len(self.clock.held) + self.timeline.pending
+        kept_back = len(self.clock.held) + len(self._backlog) + self.timeline.pending
+        return sum(step.count for step in self._open.values()) + kept_back
 
     def unheard(self) -> list[int]:
         """The members that have yet to give a usable reading."""
@@ -203,7 +213,7 @@ class Filing:
         return offset if abs(offset) >= self._on_the_beat else 0.0
 
     def _open_on_the_beat(self, stamp: float) -> OpenStep | None:
-        position = stamp / self.clock.dt
+        position = (stamp - self.clock.phase) / self.clock.dt
         if not -_LARGEST_STEP < position < _LARGEST_STEP or self._offset(position - round(position)):
             return None
         step = round(position) + self.clock.offset
@@ -213,18 +223,13 @@ class Filing:
         new = taken.values.keys().isdisjoint(values.keys()) and self._particular.isdisjoint(values.keys())
         return new and sum(map(abs, values.values())) < LARGEST_VALUE
 
-    def _admit(self, sensor: int, value: float) -> bool:
+    def _admit(self, sensor: int, value: float, stamp: float | None = None) -> bool:
         low, high = self._valid.get(sensor, (value, value))
-        if valid := low <= value <= high:
+        if not (valid := low <= value <= high):
+            self.drops.count(sensor, Reason.OUT_OF_RANGE, f"{value:g} is outside [{low:g}, {high:g}]")
+        elif not isinstance(stamp, Historical):
             self._held.revive(sensor)
-        else:
-            self._spoilt(sensor, Reason.OUT_OF_RANGE, f"{value:g} is outside [{low:g}, {high:g}]")
         return valid
-
-    def _spoilt(self, sensor: int, reason: Reason, detail: str = "") -> None:
-        """A device that reports no value no longer stands by its last."""
-        self.drops.count(sensor, reason, detail)
-        self._held.end(sensor)
 
     def _watch(self, now: float) -> None:
         if self.next_step is None:
@@ -235,6 +240,49 @@ class Filing:
             event = self.clock.watch(now, max(self._open) + 1 if self._open else self.next_step)
         if event:
             self.events.append(event)
+            if self.clock.woke_at == now:
+                self.health.paused_until = self.clock.position_of(now)
+                self.health.lose_the_beat()
+                if self._last_unstamped < now:
+                    self._backlog.begin(now, self.clock.dt, paused=True)
+
+    def _may_have_waited(self, now: float) -> bool:
+        """Of an unstamped reading that has just come."""
+        lull, dt = now - self._last_unstamped, self.clock.dt
+        if now >= self._backlog.ends:
+            self._release_backlog()
+        if lull > max(_LULL_PERIODS * dt, _SHORTEST_LULL):
+            self._watch(now)
+            if lull > _LULL_PERIODS * dt * self.health.fastest_period:
+                self._backlog.begin(now, dt)
+                self.stirred = True
+        self._last_unstamped, self._shared_phase.stamped = now, False
+        return self._backlog.ends < math.inf
+
+    def _release_backlog(self) -> None:
+        for sensor, value, arrival in self._backlog.release():
+            self._file(Reading(round(self.clock.position_of(arrival)), sensor, value, arrival, arrival))
+
+    def _move_steps(self, by: float) -> None:
+        """From now on steps fall `by` steps later. Readings that are waiting are filed again."""
+        clock = self.clock
+        waiting = [
+            (sensor, value, clock.time_of(number) + offset * clock.dt, step.last_arrival)
+            for number, step in self._open.items()
+            for sensor in step.values
+            for offset, value, _ in step.readings_of(sensor).entries
+        ]
+        self._open.clear()
+        clock.phase += by * clock.dt
+        if abs(clock.phase) > 0.75 * clock.dt:
+            clock.phase -= math.copysign(clock.dt, clock.phase)
+        self.health.lose_the_beat()
+        for sensor, value, stamp, arrival in waiting:
+            self._file(Reading(round(clock.position_of(stamp)), sensor, value, stamp, arrival))
+        message = (
+            f"The sensors report together, so steps now fall {clock.phase:+,.3g} s from the multiples of dt."
+        )
+        self.events.append(Event("phase", message, warning=False))
 
     def _start(self) -> None:
         first, resume_from = self.clock.first, self._resume_from
@@ -256,7 +304,7 @@ class Filing:
     def _file(self, reading: Reading) -> None:
         step, sensor, value, stamp, arrival = reading
         assert self.next_step is not None
-        position = stamp / self.clock.dt
+        position = (stamp - self.clock.phase) / self.clock.dt
         offset = self._offset(position - round(position))
         blur = _RESENT_WITHIN * min(1.0, 1 / self.clock.dt) if stamp == arrival else 0.0
         if self.timeline.untouched and 0 < self.next_step - step <= self.settings.lateness:
@@ -272,12 +320,11 @@ class Filing:
         return None
 
     def _file_late(self, reading: Reading, age: int, offset: float, blur: float) -> None:
-        reason = self.late.file(reading, age, offset, blur)
+        reason = self.late.file(reading, age, offset, blur, self.rotation)
         if reason is None:
             self._in_order_from = max(self._in_order_from, reading.step + age + _ORDERLY_STEPS)
-        if reason is Reason.TOO_LATE and self._held.take_old(
-            reading.sensor, reading.value, reading.step + offset
-        ):
+        old = reason is Reason.TOO_LATE and not isinstance(reading.stamp, Historical)
+        if old and self._held.take_old(reading.sensor, reading.value, reading.step + offset):
             self.ledger.fused[reading.sensor] += 1
             return self.alive(reading.sensor, reading.arrival)
         if reason is Reason.TOO_LATE and 0 < self._begun_at - reading.step <= _MOST_OPEN_STEPS:
@@ -298,15 +345,14 @@ class Filing:
 
     def _turn(self, step: int) -> frozenset[int]:
         """The step's rotating sensors, less any that stand in as spares."""
-        if self.rotation is None:
-            return frozenset()
-        return self.rotation.at(step - self.clock.offset).difference(self.spares)
+        turn = self.rotation.at(step - self.clock.offset)
+        return turn.difference(self.spares) if turn and self.spares else turn
 
     def _predict_to(self, target: int) -> None:
         assert self.next_step is not None
         belief = self.timeline.belief
         steps = target - self.next_step + (not belief.predicted)
-        estimate = self.roster.estimator.skip(belief.estimate, steps, belief.u)
+        estimate = self.roster.at(belief.u).estimator.skip(belief.estimate, steps, belief.u)
         self.timeline.restart(Belief(estimate, True, belief.u))
         self._discard_before(target, Reason.SHED)
         self.health.lose_the_beat()

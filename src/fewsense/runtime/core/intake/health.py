@@ -1,26 +1,22 @@
-"""Which sensors are due in a step, which are lost, and when a lost one has earned its place back.
+"""Which sensors are due in a step, and which have been silent for too long.
 
 A sensor on the beat, with one good reading in nearly every step, costs little here. Only the others are
 followed.
 """
 
 import math
-from collections.abc import Collection, Iterable, Mapping, Sequence
-from typing import Literal
+from collections.abc import Collection, Iterable, Mapping
 
-import numpy as np
-
-from fewsense.arrays import Mask, until
 from fewsense.models.model import Model
+from fewsense.readings.cadence import SAFE_OFFSET
 from fewsense.readings.on_change import FEWEST_SILENCES, Hold, longest_hold
 from fewsense.runtime.config.settings import Settings
-from fewsense.runtime.core.intake.ledger import Ledger
-from fewsense.runtime.core.intake.open_steps import OpenStep
-from fewsense.runtime.core.intake.sensor_status import Cause, SensorStatus
+from fewsense.runtime.core.finding import Cause, Finding
+from fewsense.runtime.core.intake.sensor_status import SensorStatus
+from fewsense.runtime.core.ledger import Ledger
+from fewsense.runtime.core.open_step import OpenStep
 from fewsense.runtime.event import Event
 
-_GOOD_TO_RETURN = 10
-_FORGIVEN_AFTER = 1000
 _MISSED_REPORTS = 3
 # A sensor that misses two reports within this many steps may have slowed down.
 _LAPSES_APART = 3
@@ -40,9 +36,11 @@ class Health:
         self._model, self._settings, self._ledger, self._events = model, settings, ledger, events
         self._live = live
         self.statuses: dict[int, SensorStatus] = {}
-        """Of every sensor that has been listened to or named."""
-        self.lost: dict[int, Cause] = {}
-        """The members that the filter does without."""
+        """Of every sensor that has been listened to."""
+        self.findings: list[Finding] = []
+        """The silences of the last step."""
+        self.paused_until = -math.inf
+        """Before this step the gateway was not listening, so nobody is to blame."""
         self.holds: dict[int, Hold] = {}
         self.awaited: set[int] = set()
         """The next step is complete once these have reported."""
@@ -60,13 +58,23 @@ class Health:
         self._on_the_beat: set[int] = set()
         self._last_offsets: dict[int, float] = {}
         self._alive: set[int] = set()
-        self._steps = self._blackout = self._longest_site_quiet = 0
+        self._blackout = self._longest_site_quiet = 0
         self._heard_anything = False
 
     def status(self, sensor: int) -> SensorStatus:
         if sensor not in self.statuses:
             self.statuses[sensor] = SensorStatus.of(sensor, self._model, self._settings)
         return self.statuses[sensor]
+
+    def reports_on_change(self, sensor: int) -> bool:
+        return self.status(sensor).hold is not None
+
+    def is_missed(self, sensor: int, steps: int) -> bool:
+        """Whether a sensor that is listened to, though no member, is silent after so many steps unheard."""
+        status = self.status(sensor)
+        return status.hold is None and steps > max(
+            self._settings.lost_after, _MISSED_REPORTS * status.cadence.period
+        )
 
     @property
     def unheard(self) -> list[int]:
@@ -75,9 +83,7 @@ class Health:
     @property
     def only_held(self) -> bool:
         """Whether nothing but retained values has been heard."""
-        return (
-            bool(self.holds) and not self._heard_anything and any(self.statuses[s].heard for s in self.holds)
-        )
+        return not self._heard_anything and any(hold.value is not None for hold in self.holds.values())
 
     @property
     def holds_in_doubt(self) -> bool:
@@ -92,20 +98,23 @@ class Health:
             return _MISSED_REPORTS
         return min(self._patience_with(self.statuses[sensor]) for sensor in self._members)
 
+    @property
+    def fastest_period(self) -> float:
+        """In steps, as far as it is known."""
+        return self.patience / _MISSED_REPORTS
+
     # Changes of course
 
     def enrol(self, members: Collection[int], excused_until: float = -math.inf) -> None:
         """Set the sensors to follow. Newcomers get until `excused_until` for their subscription to start."""
         newcomers, leavers = set(members) - self._members, self._members - set(members)
         self._members = set(members)
-        self._forget_timing(leavers)
+        self.forget(leavers)
         for sensor in leavers:
             status = self.statuses[sensor]
-            status.lost, status.heard, status.quiet, status.rejections = None, False, 0, 0
-            self.lost.pop(sensor, None)
+            status.overdue, status.heard, status.quiet = False, False, 0
         for sensor in newcomers:
             self.status(sensor).excused_until = excused_until
-            self.refresh(sensor)
         self._followed = (self._followed | newcomers) - leavers
         self.holds = {s: hold for s in members if (hold := self.statuses[s].hold) is not None}
         self.expect(None)
@@ -119,12 +128,11 @@ class Health:
                 status, fresh = old.statuses[before], self.statuses[now]
                 same_table = old._settings.source(status.name) == self._settings.source(status.name)
                 if same_table and (status.hold is None) == (fresh.hold is None):
-                    self.statuses[now], status.fault = status, None
-                    self.refresh(now)
+                    self.statuses[now] = status
                     if before in old._on_the_beat:
                         self._followed.remove(now)
                         self._on_the_beat.add(now)
-        self.connected, self._heard_anything, self._steps = old.connected, old._heard_anything, old._steps
+        self.connected, self._heard_anything = old.connected, old._heard_anything
 
     def set_connected(self, connected: bool) -> None:
         self.connected, self._blackout = connected, 0
@@ -135,8 +143,18 @@ class Health:
 
     def interrupt(self) -> None:
         """Readings may be missed from here on, so no value holds and the next gap is no period."""
-        self._forget_timing(self._members)
+        self.forget(self.statuses)
         self.lose_the_beat()
+
+    def forget(self, sensors: Iterable[int]) -> None:
+        """These are no longer listened to, or not for a while."""
+        for sensor in sensors:
+            status = self.status(sensor)
+            self._on_the_beat.discard(sensor)
+            status.cadence.last = None
+            if status.hold is not None:
+                status.hold.forget()
+                status.hold.ended, status.hold.since = False, -math.inf
 
     def lose_the_beat(self) -> None:
         """Time has leapt, so the next gap is no period."""
@@ -145,18 +163,11 @@ class Health:
             self.statuses[sensor].cadence.last = None
         self.expect(None)
 
-    def refresh(self, sensor: int) -> None:
-        """Bring `lost` into line with the sensor's status."""
-        if sensor in self._members and (cause := self.statuses[sensor].cause):
-            self.lost[sensor] = cause
-        else:
-            self.lost.pop(sensor, None)
-
     def sign_of_life(self, sensor: int, position: float) -> None:
         """Of a member that reports on change. Until it has given a value, it still counts as unheard."""
         self._alive.add(sensor)
         if (hold := self.holds[sensor]).value is not None:
-            self.statuses[sensor].heard = True
+            self.statuses[sensor].heard = hold.confirmed = True
             if math.isfinite(position):
                 hold.sign_of_life(position)
 
@@ -167,7 +178,7 @@ class Health:
         return {
             sensor: hold.value
             for sensor, hold in self.holds.items()
-            if hold.value is not None and not hold.ended and not self._expired(self.statuses[sensor], step)
+            if hold.stands and hold.value is not None and not self._expired(self.statuses[sensor], step)
         }
 
     def observe(
@@ -176,25 +187,24 @@ class Health:
         taken: OpenStep,
         late: dict[int, float],
         held: Collection[int],
-        rejected: Collection[int],
         now: float,
     ) -> set[int]:
         """Take one step's outcome, and return the sensors that should have reported in it and did not.
 
         `late` has the position of the newest reading that came for an earlier step.
         """
-        self._steps += 1
+        self.findings = []
         beat, heard, missed = self._on_the_beat, taken.values.keys(), set[int]()
-        if taken.offsets or rejected or not heard >= beat:
-            missed = self._keep_the_beat(step, taken, rejected).difference(late)
+        if taken.offsets or not heard >= beat:
+            missed = self._keep_the_beat(step, taken).difference(late)
         self._last_offsets = taken.offsets
         alive, self._alive = self._alive, set()
         if beat or alive or late or not self._followed.isdisjoint(heard):
             self._longest_site_quiet = max(self._longest_site_quiet, self.site_quiet * self._heard_anything)
             # A silence that long was the site's, and no sensor's own.
             if self._blackout >= self._settings.lost_after:
-                for sensor in self._followed - self.lost.keys():
-                    self.statuses[sensor].quiet = 0
+                for status in map(self.status, self._followed):
+                    status.quiet *= status.overdue
             self.site_quiet, self._heard_anything = 0, True
         else:
             self.site_quiet += 1
@@ -206,23 +216,10 @@ class Health:
                 for sensor in silent:
                     self._note_silence(sensor, step, slowest, now)
             for sensor in self._followed.difference(silent):
-                self._note_report(sensor, step, taken, late.get(sensor), sensor in rejected)
+                self._note_report(sensor, step, taken, late.get(sensor))
             self.expect(step + 1)
         self._blackout *= self.site_quiet > 0
         return missed
-
-    def calm_steps(self, members: Sequence[int], present: Mask) -> int:
-        """How many of these steps, with a column per member, would pass with nobody lost or back."""
-        statuses, lost_after = [self.statuses[sensor] for sensor in members], self._settings.lost_after
-        # One that was never heard gets its alarm a while after it is lost.
-        if any(not status.heard and status.quiet < 2 * lost_after for status in statuses):
-            return 0
-        steps = np.arange(1, len(present) + 1)[:, None]
-        # One on the beat may have missed the last step, uncounted.
-        before = [-max(status.quiet, 1) for status in statuses]
-        quiet = steps - np.maximum.accumulate(np.where(present, steps, before))
-        changes = np.where([bool(status.lost) for status in statuses], present, quiet >= lost_after)
-        return until(changes.any(axis=1) | ~present.any(axis=1))
 
     def expect(self, step: int | None) -> None:
         """Work out whom to wait for in this step, or in whichever is next."""
@@ -232,30 +229,26 @@ class Health:
             cadence = status.cadence
             if status.hold is not None:
                 self.open_until = 0.5
-            elif status.quiet < self._settings.lost_after or (cadence.period >= 1.5 and not status.lost):
+            elif status.quiet < self._settings.lost_after or (cadence.is_slow and not status.overdue):
                 self.unsettled |= not cadence.known
                 if status.excused_until > -math.inf and not status.heard:
                     continue
-                if cadence.period < 1.5 if step is None else cadence.due(step):
+                if not cadence.is_slow if step is None else cadence.due(step):
                     self.awaited.add(sensor)
                 if step is not None or cadence.last is None:
                     self.open_until = max(self.open_until, cadence.latest_in(step or 0))
 
     # The rest is private
 
-    @property
-    def _whole_site_is_silent(self) -> bool:
-        return bool(self._blackout and self.site_quiet and len(self._members) > 1)
-
-    def _keep_the_beat(self, step: int, taken: OpenStep, rejected: Collection[int]) -> set[int]:
+    def _keep_the_beat(self, step: int, taken: OpenStep) -> set[int]:
         """Follow those who have left it. Returns the absent who stay, since one message may just be lost."""
         beat = self._on_the_beat
         absent = beat.difference(taken.values)
-        leaving = beat.intersection(rejected)
-        if taken.offsets:
-            leaving |= {
-                s for s, at in taken.offsets.items() if s in beat and (abs(at) > 0.25 or s in taken.several)
-            }
+        leaving = {
+            s
+            for s, at in taken.offsets.items()
+            if s in beat and (abs(at) > SAFE_OFFSET or s in taken.several)
+        }
         for sensor in absent:
             if step - self.statuses[sensor].lapsed_at <= _LAPSES_APART:
                 leaving.add(sensor)
@@ -272,15 +265,6 @@ class Health:
             self.statuses[sensor].lapsed_at = step
         return absent - leaving
 
-    def _forget_timing(self, sensors: Iterable[int]) -> None:
-        for sensor in sensors:
-            status = self.statuses[sensor]
-            self._on_the_beat.discard(sensor)
-            status.cadence.last = None
-            if status.hold is not None:
-                status.hold.forget()
-                status.hold.ended = False
-
     def _patience_with(self, status: SensorStatus) -> float:
         hold, cadence, lost_after = status.hold, status.cadence, self._settings.lost_after
         if hold is not None and status.declared_period is None:
@@ -291,7 +275,7 @@ class Health:
             return lost_after
         if not status.heard and not cadence.known and self._heard_anything:
             return math.inf
-        return _MISSED_REPORTS * max(1.0, round(cadence.period + cadence.margin / 4 * (cadence.period > 1.5)))
+        return _MISSED_REPORTS * max(1.0, round(cadence.period + cadence.margin / 4 * cadence.is_slow))
 
     def _expired(self, status: SensorStatus, step: int) -> bool:
         hold = status.hold
@@ -317,6 +301,8 @@ class Health:
 
     def _sensors_are_to_blame(self, step: int) -> bool:
         """Total silence is far more often the broker's fault, or the network's, than every sensor's."""
+        if step < self.paused_until:
+            return False
         periodic = (self.statuses[s].cadence for s in self._members - self.holds.keys())
         if not self.site_quiet or (self.connected and len(self.holds) == len(self._members)):
             return True
@@ -347,7 +333,7 @@ class Health:
         """The longest period that a member has shown, or is showing by its silence after one report."""
         statuses = (self.statuses[sensor] for sensor in self._followed - self.holds.keys())
         return max(
-            (s.cadence.period if s.cadence.known else s.quiet for s in statuses if s.heard and not s.lost),
+            (s.cadence.period if s.cadence.known else s.quiet for s in statuses if s.heard and not s.overdue),
             default=0.0,
         )
 
@@ -360,69 +346,40 @@ class Health:
             return
         status.quiet += 1
         if status.hold is not None:
-            overdue, limit = 0.0, float(lost_after if status.hold.ended else 1)
+            limit = float(lost_after if status.hold.ended else 1)
         elif cadence.known:
-            overdue = _MISSED_REPORTS * (cadence.period + cadence.margin - 0.1 * cadence.period)
-            limit = max(lost_after, round(overdue))
+            limit = max(
+                lost_after, round(_MISSED_REPORTS * (cadence.period + cadence.margin - 0.1 * cadence.period))
+            )
         else:
-            overdue = limit = _GRACE * lost_after if status.heard else max(lost_after, 2 * slowest)
-        if status.quiet > overdue and not self._whole_site_is_silent:
-            status.good = 0
-        if status.quiet < limit:
-            return
-        if self._ledger.received[sensor] or status.heard:
+            limit = _GRACE * lost_after if status.heard else max(lost_after, 2 * slowest)
+        if status.quiet >= limit:
+            story = "" if status.overdue else self._story(sensor)
+            excusable = not status.heard or bool(
+                self._blackout and self.site_quiet and len(self._members) > 1
+            )
+            self.findings.append(Finding(Cause.SILENT, True, sensor, evidence=story, excusable=excusable))
+            status.overdue = True
+
+    def _story(self, sensor: int) -> str:
+        if self._ledger.received[sensor] or self.statuses[sensor].heard:
             reason = self._ledger.last_reason.get(sensor)
             dropped = f" The last reading dropped from it was {reason}." if reason else ""
-            self._lose(sensor, "silent", f"has gone silent. Check its power and its link.{dropped}")
-        else:
-            where = f" on {self.topics[sensor]!r}" if self.topics else ""
-            self._lose(sensor, "silent", f"is subscribed to, but was never heard{where}. {_NEVER_HEARD}")
+            return f"has gone silent. Check its power and its link.{dropped}"
+        where = f" on {self.topics[sensor]!r}" if self.topics else ""
+        return f"is subscribed to, but was never heard{where}. {_NEVER_HEARD}"
 
-    def _note_report(self, sensor: int, step: int, taken: OpenStep, late: float | None, bad: bool) -> None:
+    def _note_report(self, sensor: int, step: int, taken: OpenStep, late: float | None) -> None:
         status = self.statuses[sensor]
-        cadence, first_report = status.cadence, not status.heard
-        if status.hold is None:
-            if late is not None:
-                cadence.heard(late, late)
-            if sensor in taken.values:
-                last = step + taken.offsets.get(sensor, 0.0)
-                first = step + taken.several[sensor].entries[0][0] if sensor in taken.several else last
-                cadence.heard(first, last, taken.count_of(sensor))
-        status.heard, status.quiet = True, 0
-        if bad:
-            status.good, status.rejections = 0, status.rejections + 1
-            if status.rejections >= self._settings.lost_after:
-                self._lose(sensor, "rejected", "disagrees with the other sensors. Check or recalibrate it.")
+        status.heard, status.quiet, status.overdue, cadence = True, 0, False, status.cadence
+        if status.hold is not None:
             return
-        status.rejections = 0
-        if status.lost:
-            status.good += 1
-            if status.good >= status.good_needed or first_report:
-                status.lost, status.good = None, 0
-                self.refresh(sensor)
-                if not status.fault:
-                    self.welcome_back(sensor)
-        elif status.hold is None and sensor in taken.values and cadence.on_the_beat:
-            self._followed.remove(sensor)
-            self._on_the_beat.add(sensor)
-
-    def welcome_back(self, sensor: int) -> None:
-        name = self.statuses[sensor].name
-        self._events.append(Event("sensor_back", f"Sensor {name!r} is back.", name, warning=False))
-
-    def _lose(self, sensor: int, cause: Literal["silent", "rejected"], story: str) -> None:
-        status = self.statuses[sensor]
-        if not status.lost:
-            status.good, status.good_needed = 0, self._proof_needed(status)
-            self._events.append(Event("sensor_lost", f"Sensor {status.name!r} {story}", status.name))
-        status.lost = cause
-        self.refresh(sensor)
-
-    def _proof_needed(self, status: SensorStatus) -> int:
-        """Good readings before it counts as back: more after a relapse, one if the whole site fell silent."""
-        if self._whole_site_is_silent:
-            return 1
-        status.relapses = min(status.relapses + 1, 3) if self._steps - status.lost_at < _FORGIVEN_AFTER else 0
-        status.lost_at = self._steps
-        every_step = status.hold is None and status.cadence.period < 1.5
-        return (_GOOD_TO_RETURN if every_step else 2) << status.relapses
+        if late is not None:
+            cadence.heard(late, late)
+        if sensor in taken.values:
+            last = step + taken.offsets.get(sensor, 0.0)
+            first = step + taken.several[sensor].entries[0][0] if sensor in taken.several else last
+            cadence.heard(first, last, taken.count_of(sensor))
+            if cadence.on_the_beat:
+                self._followed.remove(sensor)
+                self._on_the_beat.add(sensor)

@@ -14,6 +14,7 @@ class InputSchedule:
         self._timeline = timeline
         self._changes: dict[int, dict[int, float]] = {}
         self._newest: dict[int, int] = {}
+        self.heard: set[int] = set()
 
     def put(
         self, index: int, value: float, step: int, next_step: int | None, horizon: float
@@ -22,6 +23,7 @@ class InputSchedule:
         too_far = next_step is not None and step > horizon + LONGEST_CATCH_UP
         if too_far or len(self._changes) > _MOST_STEPS_AHEAD:
             return Reason.FUTURE
+        self.heard.add(index)
         superseded = step < self._newest.get(index, -math.inf)
         if step <= horizon + 1 and not superseded:
             self._newest[index] = step
@@ -35,6 +37,10 @@ class InputSchedule:
         else:  # too old to rewind to, but still the value in force
             self._changes.setdefault(next_step, {})[index] = value
         return None
+
+    def pending(self) -> list[tuple[int, int, float]]:
+        """Step, input and value of each change that has yet to be taken."""
+        return [(step, *change) for step, changes in self._changes.items() for change in changes.items()]
 
     def take(self, step: int) -> dict[int, float]:
         return self._changes.pop(step, {})

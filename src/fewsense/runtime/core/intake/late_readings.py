@@ -3,11 +3,13 @@
 from collections import deque
 from collections.abc import Container
 
+from fewsense.readings.payloads.stamps import Historical
 from fewsense.readings.reasons import Reason
 from fewsense.runtime.core.filter.observed import Observed
 from fewsense.runtime.core.filter.timeline import Record, Timeline
 from fewsense.runtime.core.intake.clocks import Reading
 from fewsense.runtime.core.intake.health import Health
+from fewsense.runtime.core.intake.rotation import Rotation
 
 # Lateness is a habit once it strikes this share of one sensor's readings.
 _HABIT = 0.3
@@ -25,7 +27,9 @@ class LateReadings:
         self._count = self._oldest = 0
         self._recent: deque[tuple[int, int]] = deque(maxlen=2 * lateness + 10)
 
-    def file(self, reading: Reading, age: int, offset: float, blur: float) -> Reason | None:
+    def file(
+        self, reading: Reading, age: int, offset: float, blur: float, rotation: Rotation
+    ) -> Reason | None:
         """Returns why the reading was not taken, if it was not."""
         sensor, position = reading.sensor, reading.step + offset
         if (record := self._timeline.reopen(age)) is None:
@@ -36,10 +40,10 @@ class LateReadings:
             return Reason.DUPLICATE
         self._reobserve(record, age)
         self._timeline.pending += 1
-        if record.rotation and sensor in record.rotating:
-            record.rotation.note(frozenset([sensor]), record.taken)
+        if sensor in record.rotating:
+            rotation.note(frozenset([sensor]), record.taken)
             return None
-        if sensor in self._health.holds:
+        if sensor in self._health.holds and not isinstance(reading.stamp, Historical):
             self._hold(sensor, record.taken.values[sensor], age, position)
         if sensor in self.newest and self.newest[sensor].step != reading.step:
             self._batched.add(sensor)

@@ -1,17 +1,12 @@
-"""All that the core knows of one sensor."""
+"""How one sensor reports, and when it was last heard."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Literal
+from dataclasses import dataclass
 
 from fewsense.models.model import Model
 from fewsense.readings.cadence import Cadence
 from fewsense.readings.on_change import Hold
 from fewsense.runtime.config.settings import Settings
-from fewsense.runtime.core.faults import Fault, Probation
-from fewsense.runtime.core.frozen import Repeats
-
-Cause = Literal["silent", "rejected", "faulty"]
 
 
 @dataclass(slots=True)
@@ -23,7 +18,6 @@ class SensorStatus:
     declared_period: float | None
     logged_silence: float
     """Both in steps: what the configuration says, and the longest that the model's log held a value."""
-    repeats: Repeats
 
     heard: bool = False
     """Whether it has ever given a usable reading or a sign of life."""
@@ -33,19 +27,8 @@ class SensorStatus:
     """The last step that it missed while on the beat."""
     excused_until: float = -math.inf
     """A newcomer is not missed until its subscription has had time to start."""
-    rejections: int = 0
-    """Readings in a row that were beyond the gate."""
-
-    lost: Literal["silent", "rejected"] | None = None
-    good: int = 0
-    good_needed: int = 0
-    """Good readings in a row before a lost sensor counts as back."""
-    lost_at: float = -math.inf
-    relapses: int = 0
-
-    fault: Fault | None = None
-    """Set while diagnosis names it. It is then not fused."""
-    probation: Probation = field(default_factory=Probation)
+    overdue: bool = False
+    """Whether it has been found silent, and not been heard since."""
 
     @classmethod
     def of(cls, sensor: int, model: Model, settings: Settings) -> "SensorStatus":
@@ -62,10 +45,4 @@ class SensorStatus:
             Hold(silence) if on_change else None,
             declared,
             silence,
-            Repeats(int(facts.longest_repeat[sensor])),
         )
-
-    @property
-    def cause(self) -> Cause | None:
-        """Why the filter does without it, if it does."""
-        return self.lost or ("faulty" if self.fault else None)

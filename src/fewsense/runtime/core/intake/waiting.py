@@ -4,7 +4,8 @@ from fewsense.runtime.core.filter.roster import Roster
 from fewsense.runtime.core.intake.clocks import Clock, Progress
 from fewsense.runtime.core.intake.health import Health
 from fewsense.runtime.core.intake.late_readings import LateReadings
-from fewsense.runtime.core.intake.open_steps import OpenStep, OpenSteps
+from fewsense.runtime.core.intake.open_steps import OpenSteps
+from fewsense.runtime.core.open_step import OpenStep
 
 # A reading this long before its step's time, in steps, does not close the step before that time.
 _OLD = 0.05

@@ -14,14 +14,16 @@ class Kind(StrEnum):
     FALLING_BEHIND = "falling_behind"
     SENSOR_FAULTY = "sensor_faulty"
     SENSOR_SILENT = "sensor_silent"
+    ERROR_ABOVE_PLAN = "error_above_plan"
 
 
 ADVICE = {
     Kind.ESTIMATE_DIVERGING: "Repair any sensor that is named; if none is, select a plan with more sensors.",
     Kind.MODEL_MISMATCH: "Find what changed in the plant, then fit or correct the model and select again.",
     Kind.FALLING_BEHIND: "Free the gateway's CPU, choose fewer sensors, or move the shadow elsewhere.",
-    Kind.SENSOR_FAULTY: "Recalibrate or replace it, or select again with it forbidden.",
+    Kind.SENSOR_FAULTY: "Check the sensor, or the plant near it. If it is the sensor, mend or forbid it.",
     Kind.SENSOR_SILENT: "Check power, the network link and the topic.",
+    Kind.ERROR_ABOVE_PLAN: "Record more, fit again, and select more sensors if that is not enough.",
 }
 
 
@@ -32,6 +34,8 @@ class Alarm:
     sensor: str | None = None
     since: float = 0.0
     """The time of the step at which it was raised."""
+    remedy: str = ""
+    """In place of the usual advice."""
 
     @property
     def name(self) -> str:
@@ -39,7 +43,7 @@ class Alarm:
 
     @property
     def advice(self) -> str:
-        return ADVICE[self.kind]
+        return self.remedy or ADVICE[self.kind]
 
 
 class Board:

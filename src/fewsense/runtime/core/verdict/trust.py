@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from fewsense.runtime.config.settings import Settings
-from fewsense.runtime.core.diagnosis.findings import Diagnosis
+from fewsense.runtime.core.checks.diagnosis import Diagnosis
 from fewsense.runtime.core.intake.health import Health
 from fewsense.runtime.core.step import Step
 from fewsense.runtime.core.verdict.alarms import Board, Kind
@@ -35,6 +35,8 @@ class Trust:
         self.coasting_steps = 0
         self.doubt: str | None = None
         """Why the latest estimate may be wrong, though no alarm says so yet."""
+        self.suspicion: str | None = None
+        """The same, for as long as the findings stand."""
         self._fused_any = False
 
     def add(self, step: Step) -> None:
@@ -51,6 +53,8 @@ class Trust:
             return Verdict("untrusted", problem)
         if not self._fused_any:
             return Verdict("waiting", self._awaiting(vitals))
+        if self._board.active.keys() == {Kind.ERROR_ABOVE_PLAN}:
+            return Verdict("attention", "The errors are larger than planned. The error bands allow for that.")
         if self._board.active:
             cover = "Spares are standing in" if vitals.standing_in else "The estimate does without it"
             return Verdict(
@@ -74,13 +78,11 @@ class Trust:
                 return "Nothing shows that any device is alive, so the values that are held may be stale."
             if idle_seconds > max(_STALL_SECONDS, min(patience, self._settings.lost_after) * self._model.dt):
                 return f"No estimate for {idle_seconds:,.0f} s."
-        if misleading := self._diagnosis.misleading(vitals):
-            return f"Faulty sensor {self._model.sensors[misleading[0]]!r} is pulling the estimate off."
         if active := self._board.active:
             for kind, reason in _SPOILING.items():
                 if kind in active:
                     return reason
-        return self.doubt or self._diagnosis.suspicion
+        return self.doubt or self.suspicion
 
     def _awaiting(self, vitals: Vitals) -> str:
         total, unheard = len(vitals.listening), [self._model.sensors[sensor] for sensor in vitals.unheard]
@@ -102,7 +104,7 @@ class Trust:
             return f"{fits} No shadow runs here to check the others."
         if not vitals.shadow_online:
             return f"{fits} The shadow is not connected, so the others go unchecked."
-        if diagnosis.evidence is None:
+        if not diagnosis.audited:
             return f"{fits} The shadow has yet to check the others."
         if len(vitals.listening) < self._model.m:
             return f"{fits} The shadow hears no other sensor to check them against."

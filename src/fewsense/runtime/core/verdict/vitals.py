@@ -1,11 +1,9 @@
 """A snapshot of the runtime's condition, for alarms and displays."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
-from fewsense.runtime.core.engine import Engine
-from fewsense.runtime.core.intake.ledger import Ledger
-from fewsense.runtime.core.shadow import Shadow
+from fewsense.runtime.core.ledger import Ledger
 
 
 @dataclass(frozen=True)
@@ -70,18 +68,3 @@ class Vitals:
     def standing_in(self) -> list[int]:
         """The spares that have been heard."""
         return [sensor for sensor in self.spares if sensor not in self.unheard and sensor not in self.lost]
-
-    @classmethod
-    def of(cls, engine: Engine, spares: Sequence[int], traffic: Traffic, *, online: bool) -> "Vitals":
-        lost = dict(engine.health.lost)
-        members, waiting = engine.roster.members, engine.waiting()
-        return cls(online, members, spares, lost, engine.ledger, waiting, traffic, unheard=engine.unheard())
-
-    def with_shadow(self, shadow: Shadow, *, online: bool) -> "Vitals":
-        return replace(
-            self,
-            shadow_online=online,
-            auditing=shadow.wants_readings,
-            audits=shadow.audits,
-            shadow_lost=shadow.lost,
-        )

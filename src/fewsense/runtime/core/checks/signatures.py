@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fewsense.arrays import Floats
-from fewsense.runtime.core.diagnosis.residuals import Rows
+from fewsense.runtime.core.predicted_sensors import PredictedSensors
 
 # Steps since the bias began. The filter absorbs more of it as time passes.
 _AGES = np.array([1, 4, 30])
@@ -26,9 +26,9 @@ class Signature(NamedTuple):
 
 class Signatures:
     def __init__(
-        self, rows: Rows, P: Floats, presence: Floats, share: Floats, noise: Floats | None = None
+        self, rows: PredictedSensors, P: Floats, presence: Floats, share: Floats, noise: Floats | None = None
     ) -> None:
-        """`P` is a recent posterior, `presence` how often each sensor is fused; the rest is a Block's."""
+        """`P` is a recent posterior, `presence` how often each sensor is fused; the rest is as in Residuals."""
         model, usual = rows.model, np.sqrt(rows.noise)
         deviations = usual if noise is None else np.sqrt(noise)
         self._A, self._C = model.A, rows.C / deviations[:, None]

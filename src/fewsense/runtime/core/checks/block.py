@@ -1,0 +1,171 @@
+"""A few steps of one filter, and what they leave unexplained.
+
+With the posterior x and P of a Kalman filter, y − Cx has the covariance R − CPCᵀ and is independent from step
+to step. Scaled to unit variance, it is each reading's disagreement with the past and all the other sensors.
+A reading that was not fused has R + CPCᵀ instead.
+"""
+
+from collections.abc import Collection, Iterable, Sequence
+from copy import copy
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from fewsense.arrays import Floats, Indices, Mask
+from fewsense.models.model import Model
+from fewsense.runtime.core.finding import Finding
+from fewsense.runtime.core.predicted_sensors import PredictedSensors
+from fewsense.runtime.core.step import Step
+
+BLOCK_STEPS = 5
+MEDIAN_OF_NORMAL = 0.6745
+"""Of its size."""
+# Below this share of R, the residual's variance is lost in rounding.
+_ROUNDING = 1e-7
+
+
+class Residuals(NamedTuple):
+    """Steps × the filter's sensors. Errors are in calibrated deviations, and 0 where not `heard`."""
+
+    heard: Mask
+    fused: Mask
+    surprise: Floats
+    residual: Floats
+    share: Floats
+    """The residual's variance over the sensor's noise variance."""
+    noise: Floats
+    """The variance that each sensor was fused with, on average."""
+    counts: Indices
+    """The readings of each sensor."""
+
+
+class VirtualErrors(NamedTuple):
+    """Steps × the sensors that the main filter does not rest on: reading less virtual value, or NaN."""
+
+    sensors: Indices
+    errors: Floats
+    stated: Floats
+    """Their deviations by the model."""
+    deviations: Floats
+    """The same, calibrated."""
+
+
+class Block:
+    def __init__(
+        self, steps: Sequence[Step], mains: Sequence[Step] | None = None, blamed: Collection[int] = ()
+    ) -> None:
+        """`steps` share one set of sensors. If they are the shadow's, `mains` are the main filter's.
+
+        `blamed` are the sensors to which an error has already been isolated.
+        """
+        self.steps, self.mains, self.blamed = steps, mains or steps, blamed
+        self.sensors, self.widths = steps[-1].sensors, self.mains[-1].widths
+
+    def blaming(self, findings: Iterable[Finding]) -> "Block":
+        """The same steps, with the sensors that these findings have isolated among the blamed."""
+        if not (isolated := {f.sensor for f in findings if f.fault and f.sensor is not None}):
+            return self
+        block = copy(self)
+        block.blamed = isolated.union(self.blamed)
+        return block
+
+    @property
+    def model(self) -> Model:
+        return self.rows.model
+
+    @property
+    def rows(self) -> PredictedSensors:
+        return _rows(self.steps[-1])
+
+    @cached_property
+    def errors(self) -> Floats:
+        """y − Cx in the sensors' own units, before any turn was fused; NaN where none came."""
+        steps, rows = self.steps, self.rows
+        states = [(step.turn.without if step.turn else step.estimate).x for step in steps]
+        if steps[0].rows is rows and not rows.model.p:
+            expected = np.dot(states, rows.C.T) + rows.model.offset[rows.sensors]
+        else:
+            expected = np.array(
+                [
+                    _rows(s).values(s) + _rows(s).C @ (x - s.estimate.x)
+                    for s, x in zip(steps, states, strict=True)
+                ]
+            )
+        errors: Floats = np.array([step.aligned for step in steps]) - expected
+        return errors
+
+    @cached_property
+    def residuals(self) -> Residuals:
+        steps, noise = self.steps, self.rows.noise
+        if any(step.timing for step in steps):
+            noise = np.array([step.timing.noise if step.timing else noise for step in steps])
+        surprise, fused = np.array([s.surprise for s in steps]), np.array([s.fused for s in steps])
+        leverage = np.array([_seen(step) for step in steps]) / noise
+        share = np.where(fused, 1 - leverage, 1 + leverage)
+        share[share < _ROUNDING] = np.inf
+        residual = self.errors / np.sqrt(share * noise)
+        if self.widths.own is not None:
+            widths = np.array([[self.widths.of_fused(step.before.gate.restlessness)] for step in steps])
+            surprise, residual = surprise / widths, residual / widths
+        heard = np.isfinite(surprise + residual)
+        if faulty := self.mains[-1].faulty:  # what a sensor reads once it is out is evidence against no other
+            heard &= fused | ~np.isin(self.sensors, list(faulty))
+        if np.count_nonzero(heard) < heard.size:
+            surprise, residual = np.where(heard, surprise, 0.0), np.where(heard, residual, 0.0)
+        share[share == np.inf] = 0.0
+        usual = noise if noise.ndim == 1 else 1 / (1 / noise).mean(axis=0)
+        return Residuals(heard, fused & heard, surprise, residual, share, usual, heard.sum(axis=0))
+
+    @cached_property
+    def virtual(self) -> VirtualErrors | None:
+        """From the main filter's turns, or from all that the shadow heard. None if there are none."""
+        if (own := self.mains is self.steps) and not any(step.turn for step in self.steps):
+            return None
+        sensors, errors, stated = self._in_turns() if own else self._in_shadow()
+        if not sensors.size:
+            return None
+        widths = np.array([s.widths.of(sensors, s.restlessness) for s in self.mains]).reshape(len(errors), -1)
+        return VirtualErrors(sensors, errors, stated, stated * widths)
+
+    def _in_turns(self) -> tuple[Indices, Floats, Floats]:
+        turns = [(row, step.turn) for row, step in enumerate(self.steps) if step.turn]
+        sensors = np.array(sorted({s for _, turn in turns for s in turn.sensors.tolist()}), dtype=np.intp)
+        errors, stated = np.full((2, len(self.steps), len(sensors)), np.nan)
+        for row, turn in turns:
+            columns = sensors.searchsorted(turn.sensors)
+            errors[row, columns], stated[row, columns] = turn.errors, turn.deviations
+        return sensors, errors, stated
+
+    def _in_shadow(self) -> tuple[Indices, Floats, Floats]:
+        errors, variances = np.empty((2, len(self.steps), len(self.sensors)))
+        for row, (step, main) in enumerate(zip(self.steps, self.mains, strict=True)):
+            rows = _rows(step)
+            errors[row] = step.aligned - rows.values(main)
+            variances[row] = rows.variances(main.estimate.spread) + (step.timing or rows).noise
+            errors[row, main.sensors] = np.nan
+            if main.turn:
+                errors[row, main.turn.sensors] = np.nan
+        heard = np.isfinite(errors * variances).any(axis=0)
+        return self.sensors[heard], errors[:, heard], np.sqrt(variances[:, heard])
+
+
+class Check(Protocol):
+    """It changes nothing outside itself, raises nothing whatever the readings, and finds nothing firm on a
+    site that is as its model says. After `reset`, what it saw before is no evidence."""
+
+    def examine(self, block: Block) -> list[Finding]:
+        """All that it finds amiss as of this block. What it no longer reports, it no longer finds."""
+
+    def reset(self) -> None: ...
+
+
+def _rows(step: Step) -> PredictedSensors:
+    assert step.rows is not None
+    return step.rows
+
+
+def _seen(step: Step) -> Floats:
+    if step.timing:
+        return step.timing.seen
+    return _rows(step).variances((step.turn.without if step.turn else step.estimate).spread)

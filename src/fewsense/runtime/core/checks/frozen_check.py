@@ -1,0 +1,99 @@
+"""Tell a frozen value from a steady one.
+
+A live sensor repeats itself by chance p: as often as it has so far, or as its resolution ρ and the model
+allow, p ≈ 0.8 ρ / √(2r + q). A run of N repeats is frozen once pᴺ is below one in 10⁸, and the run is three
+times any seen before. An exact zero is never frozen: it is how meters show that nothing flows.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fewsense.arrays import Floats, Indices
+from fewsense.models.model import Model
+from fewsense.runtime.core.checks.block import Block
+from fewsense.runtime.core.finding import Fault, Finding
+
+_CHANCE = math.log(1e-8)
+_SHORTEST_RUN = 6
+# Changes that a sensor must have shown, for its own history to say how often it repeats.
+_HISTORY_NEEDED = 10
+
+
+@dataclass(slots=True)
+class _Repeats:
+    longest: int
+    """Of the runs that ended by themselves, in the log or since."""
+    run: int = 0
+    earlier: int = 0
+    """Repeats before this run."""
+    frozen: bool = False
+
+
+class FrozenCheck:
+    def __init__(self, model: Model, may_repeat: Callable[[int], bool] = lambda sensor: False) -> None:
+        """Sensors that report on change `may_repeat` themselves for ever."""
+        self._m, self._may_repeat = model.m, may_repeat
+        self.reset()
+
+    def reset(self) -> None:
+        self._last, self._readings = np.full(self._m, np.nan), np.zeros(self._m, dtype=np.int64)
+        self._repeats: dict[int, _Repeats] = {}
+        self._running: set[int] = set()
+
+    def run_of(self, sensor: int) -> int:
+        """How many times it has repeated its present value."""
+        return self._repeats[sensor].run if sensor in self._running else 0
+
+    def examine(self, block: Block) -> list[Finding]:
+        heard: set[int] = set()
+        for step in block.steps:
+            heard |= self._add(block.model, step.sensors, step.readings)
+            if step.turn:
+                heard |= self._add(block.model, step.turn.sensors, step.turn.readings)
+        # Where most sensors repeat themselves, the site is steady or coarsely measured.
+        odd = 2 * len(self._running) < np.count_nonzero(self._readings) if heard else False
+        return [
+            Finding.of(sensor, Fault(None, 0.0, float(self._last[sensor])), firm=True)
+            for sensor in heard & self._running
+            if self._is_frozen(block.model, sensor, odd=bool(odd))
+        ]
+
+    def _add(self, model: Model, sensors: Indices, readings: Floats) -> set[int]:
+        """Returns the sensors that repeated themselves."""
+        if np.count_nonzero(present := readings == readings) < len(readings):
+            sensors, readings = sensors[present], readings[present]
+        same = readings == self._last[sensors]
+        self._last[sensors] = readings
+        self._readings[sensors] += 1
+        for sensor in self._running.intersection(sensors[~same].tolist()) if self._running else ():
+            repeats = self._repeats[sensor]
+            if not repeats.frozen:
+                repeats.longest, repeats.earlier = (
+                    max(repeats.longest, repeats.run),
+                    repeats.earlier + repeats.run,
+                )
+            repeats.run, repeats.frozen = 0, False
+            self._running.remove(sensor)
+        repeated = {sensor for sensor in sensors[same].tolist() if not self._may_repeat(sensor)}
+        for sensor in repeated:
+            if sensor not in self._repeats:
+                self._repeats[sensor] = _Repeats(int(model.facts.longest_repeat[sensor]))
+            self._repeats[sensor].run += 1
+        self._running |= repeated
+        return repeated
+
+    def _is_frozen(self, model: Model, sensor: int, *, odd: bool) -> bool:
+        repeats, value = self._repeats[sensor], float(self._last[sensor])
+        if repeats.frozen or repeats.run < max(_SHORTEST_RUN, 3 * repeats.longest) or value == 0:
+            return repeats.frozen
+        before = int(self._readings[sensor]) - repeats.run
+        if before - repeats.earlier < _HISTORY_NEEDED and not odd:
+            return False
+        resolution = next((10.0**-n for n in range(12) if round(value, n) == value), 0.0)
+        change = math.sqrt(2 * model.variances[sensor] + model.C[sensor] @ model.Q @ model.C[sensor])
+        chance = max((repeats.earlier + 1) / (before + 2), 0.8 * resolution / change)
+        repeats.frozen = chance < 1 and repeats.run * math.log(chance) < _CHANCE
+        return repeats.frozen

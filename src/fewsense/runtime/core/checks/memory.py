@@ -1,0 +1,51 @@
+"""Fading means of each sensor's residuals, over about 15 readings and about 60."""
+
+import numpy as np
+
+from fewsense.arrays import Floats, Indices
+from fewsense.runtime.core.checks.block import Residuals
+
+FAST, SLOW = 0, 1
+# The weight that the past keeps per reading: in the sums, the squares, the weights, and their squares.
+_LOG_KEPT = np.log([0.87, 0.967] * 3 + [0.87**2, 0.967**2])[:, None]
+_CLIP = 8.0
+
+
+class Memory:
+    """`mean`, `power`, `weight` and `chance` have a FAST and a SLOW row, and a column per sensor."""
+
+    def __init__(self, sensors: Indices, earlier: "Memory | None" = None) -> None:
+        """`earlier` followed other sensors of the same filter, and hands over what it knew of these."""
+        self.sensors, self._sums = sensors, np.zeros((8, len(sensors)))
+        self._sums[4:] = 1e-9
+        self.weight = self._sums[4:6]
+        if earlier is not None:
+            _, here, there = np.intersect1d(sensors, earlier.sensors, assume_unique=True, return_indices=True)
+            self._sums[:, here] = earlier._sums[:, there]
+
+    @property
+    def mean(self) -> Floats:
+        return self._sums[0:2] / self.weight
+
+    @property
+    def power(self) -> Floats:
+        return self._sums[2:4] / self.weight
+
+    @property
+    def chance(self) -> Floats:
+        """The deviation of the mean of white residuals."""
+        chance: Floats = np.sqrt(self._sums[6:8]) / self.weight
+        return chance
+
+    def add(self, block: Residuals) -> None:
+        residual, counts, sums = block.residual, block.counts, self._sums
+        squares = np.square(residual)
+        if squares.max() > _CLIP**2:
+            # A wild step is scaled as a whole, which keeps the pattern that tells whose fault it was.
+            peaks = np.abs(residual * block.fused).max(axis=1, keepdims=True)
+            residual = np.clip(residual * (_CLIP / np.maximum(peaks, _CLIP)), -_CLIP, _CLIP)
+            squares = np.square(residual)
+        sums *= np.exp(_LOG_KEPT * counts)
+        sums[0:2] += residual.sum(axis=0)
+        sums[2:4] += squares.sum(axis=0)
+        sums[4:] += counts

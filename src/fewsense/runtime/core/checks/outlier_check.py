@@ -1,0 +1,80 @@
+"""Is a sensor that the filter does not rest on far from its virtual value?
+
+This is Page's cumulative sum of its scores z: S ← max(0, S + |z| − k), while z keeps its sign. The sensor's
+own noise averages out, but the estimate's error lasts for many steps, so the allowance k grows with the share
+of the variance that is slow. Scores are divided by those of the other sensors, where these are large too.
+"""
+
+import math
+from collections import deque
+from statistics import median
+
+import numpy as np
+
+from fewsense.runtime.core.checks.block import MEDIAN_OF_NORMAL, Block
+from fewsense.runtime.core.finding import Fault, Finding
+
+# In deviations: for errors that are all white, and for those that are all slow.
+_WHITE_ALLOWANCE, _SLOW_ALLOWANCE = 2.0, 5.0
+# One score beyond this is a suspicion. Scores count up to the second, so that no spike is a fault.
+_SUSPECT, _CLIP = 4.5, 8.0
+# Sums, in deviations.
+_FIRM = 8.5
+_PEERS_KEPT, _FEWEST_PEERS = 30, 5
+
+
+class OutlierCheck:
+    def __init__(self) -> None:
+        self.reset()
+
+    def reset(self) -> None:
+        self._sums: dict[int, float] = {}
+        """Signed as the scores are."""
+        self._found: dict[int, Finding] = {}
+        self._peers: deque[float] = deque(maxlen=_PEERS_KEPT)
+
+    def examine(self, block: Block) -> list[Finding]:
+        faulty = block.mains[-1].faulty
+        self._found = {
+            s: finding for s, finding in self._found.items() if not finding.firm and s not in faulty
+        }
+        if (virtual := block.virtual) is None:
+            return list(self._found.values())
+        scores = virtual.errors / virtual.deviations
+        sizes, listed = np.fmax.reduce(np.abs(scores)).tolist(), virtual.sensors.tolist()
+        peers = [size for sensor, size in zip(listed, sizes, strict=True) if sensor not in self._found]
+        if len(peers) > _PEERS_KEPT:
+            peers = [median(peers)] * _PEERS_KEPT
+        self._peers.extend(size for size in peers if size == size)
+        for column, sensor in enumerate(listed):
+            if sizes[column] > _WHITE_ALLOWANCE or sensor in self._sums:
+                self._follow(block, column, self._unrest())
+        return list(self._found.values())
+
+    def _unrest(self) -> float:
+        if len(self._peers) < _FEWEST_PEERS:
+            return 1.0
+        return max(1.0, median(self._peers) / MEDIAN_OF_NORMAL / 2)
+
+    def _follow(self, block: Block, column: int, unrest: float) -> None:
+        virtual = block.virtual
+        assert virtual is not None
+        sensor = int(virtual.sensors[column])
+        noise, total = float(block.model.variances[sensor]), self._sums.pop(sensor, 0.0)
+        readings = np.isfinite(virtual.errors[:, column])
+        for error, stated, deviation in zip(
+            *(part[readings, column].tolist() for part in virtual[1:]), strict=True
+        ):
+            slow = (
+                1.0 if block.widths.own is not None else max(1 - noise / stated**2, block.widths.persistence)
+            )
+            allowance = _WHITE_ALLOWANCE + (_SLOW_ALLOWANCE - _WHITE_ALLOWANCE) * math.sqrt(slow)
+            size = abs(error) / deviation / unrest
+            kept = abs(total) if total * error > 0 else 0.0
+            total = math.copysign(min(max(0.0, kept + min(size, _CLIP) - allowance), 2 * _FIRM), error)
+            self._found.pop(sensor, None)
+            if size > _SUSPECT or (size > allowance and abs(total) > _FIRM / 2):
+                fault = Fault(error / math.sqrt(noise), 1.0)
+                self._found[sensor] = Finding.of(sensor, fault, firm=abs(total) > _FIRM)
+        if total or sensor in self._found:
+            self._sums[sensor] = total

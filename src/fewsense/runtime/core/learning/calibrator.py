@@ -1,0 +1,122 @@
+"""Makes 95% intervals hold 95% of real readings, whatever the model gets wrong.
+
+A virtual value's deviation is σᵢ = √Sᵢ · g · exp(θ + θᵢ). Sᵢ is the variance that the model states, and g comes
+from how restless the site is now. For each reading that is scored against its virtual value, with error ν,
+
+    e = [|ν| > 1.96 σᵢ] − 0.05,     θᵢ += 0.1 e,     θ += 0.05 Σe / √count.
+
+This is quantile tracking, as in adaptive conformal prediction. A reading moves θ by a bounded amount however
+wild it is, and one from a sensor that is not sound moves nothing, so a fault cannot hide itself.
+"""
+
+import math
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from fewsense.arrays import Floats, Indices, median
+from fewsense.models.model import Z95, Model
+from fewsense.runtime.core.checks.block import Block
+from fewsense.runtime.core.widths import Widths
+
+_MISSES = 0.05
+_OWN_STEP, _SHARED_STEP = 0.1, 0.05
+# Beyond this factor either way, the model is of no use, and the checks are left to say so.
+_WIDEST = math.log(20.0)
+# Persistence is measured on one block in so many, and remembered for about 20 of those.
+_BLOCKS_APART, _PERSISTENCE_RATE = 2, 0.05
+# A lag-one correlation below this may be chance.
+_CHANCE_CORRELATION = 0.2
+_CLIP = 3.0
+
+
+class Calibrator:
+    def __init__(self, model: Model, *, adapts: bool) -> None:
+        """Unless it `adapts`, the model's noise is taken at its word, and only persistence is measured."""
+        self._model, self._adapts = model, adapts
+        self._shared, self._own = 0.0, np.zeros(model.m)
+        self._floors = np.where(model.facts.non_negative > 0, 0.0, -np.inf)
+        self._lagged, self._blocks = np.zeros(2), 0
+        """Of a typical sensor's residuals: the mean square, and the mean product with the one before."""
+        self._publish()
+
+    def add(self, block: Block, unsound: Collection[int]) -> None:
+        """A block of the main filter's steps, or of the shadow's."""
+        changed = self._lift_floors(block)
+        if self._adapts and (virtual := block.virtual) is not None:
+            scores = np.abs(virtual.errors / virtual.deviations)
+            if unsound:
+                scores[1:, np.isin(virtual.sensors, list(unsound))] = np.nan
+                scores[:, np.isin(virtual.sensors, list(block.mains[0].disputed))] = np.nan
+            self._track(virtual.sensors, scores)
+            changed = True
+        if block.mains is block.steps and not unsound:
+            self._blocks += 1
+            changed |= self._blocks % _BLOCKS_APART == 0 and self._measure_persistence(block)
+        if changed:
+            self._publish()
+
+    def saved(self) -> dict[str, Any]:
+        lifted = np.flatnonzero(np.isinf(self._floors) & (self._model.facts.non_negative > 0))
+        own = self._own.round(4).tolist() if self._adapts else None
+        return {
+            "shared": self._shared,
+            "own": own,
+            "lagged": self._lagged.tolist(),
+            "lifted": lifted.tolist(),
+        }
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        self._lagged = np.array(saved["lagged"])
+        self._floors[saved["lifted"]] = -np.inf
+        if self._adapts and saved["own"] is not None:
+            self._shared, self._own = saved["shared"], np.array(saved["own"])
+        self._publish()
+
+    def _track(self, sensors: Indices, scores: Floats) -> None:
+        """Errors at neighbouring steps are much the same, so a sensor's readings in a block count as one."""
+        counts = np.count_nonzero(scores == scores, axis=0)
+        if not (heard := np.count_nonzero(counts)):
+            return
+        excess = (np.count_nonzero(scores > Z95, axis=0) - _MISSES * counts) / np.maximum(counts, 1)
+        self._own[sensors] = np.clip(self._own[sensors] + _OWN_STEP * excess, -_WIDEST, _WIDEST)
+        together = max(1.0, heard / len(scores)) if counts.max() == 1 else heard
+        self._shared += _SHARED_STEP * float(excess.sum()) / math.sqrt(together)
+        self._shared = min(max(self._shared, -_WIDEST), _WIDEST)
+
+    def _measure_persistence(self, block: Block) -> bool:
+        residual, fused = np.clip(block.residuals.residual, -_CLIP, _CLIP), block.residuals.fused
+        pairs = fused[1:] & fused[:-1]
+        if not (counted := (counts := pairs.sum(axis=0)) > 0).any():
+            return False
+        now, before = residual[1:] * pairs, residual[:-1]
+        means = np.array([now * now, now * before]).sum(axis=1)[:, counted] / counts[counted]
+        self._lagged += _PERSISTENCE_RATE * (np.array([median(means[0]), median(means[1])]) - self._lagged)
+        return self._persistence != self.widths.persistence
+
+    @property
+    def _persistence(self) -> float:
+        """A bias adds as much to the mean square as to the product, so power beyond the expected is taken off."""
+        power, product = self._lagged.tolist()
+        correlation = (product - max(0.0, power - 1)) / min(max(power, 0.5), 1.0)
+        return min(1.0, correlation) ** 2 if correlation > _CHANCE_CORRELATION else 0.0
+
+    def _lift_floors(self, block: Block) -> bool:
+        """One reading well below zero shows that it can happen, and to any sensor of that unit."""
+        if self.widths.floors is None:
+            return False
+        for step in block.steps:
+            for heard in (step, step.turn) if step.turn else (step,):
+                if (below := heard.fused & (heard.readings < self._floors[heard.sensors])).any():
+                    sensors, units = heard.sensors[below], self._model.facts.units
+                    self._floors[sensors] = -np.inf
+                    far = sensors[heard.readings[below] ** 2 > self._model.variances[sensors]].tolist()
+                    self._floors[np.isin(units, [units[sensor] for sensor in far])] = -np.inf
+                    return True
+        return False
+
+    def _publish(self) -> None:
+        own = np.exp(np.clip(self._shared + self._own, -_WIDEST, _WIDEST)) if self._adapts else None
+        floors = self._floors.copy() if self._floors.max() == 0 else None
+        self.widths = Widths(own, self._persistence, floors)

@@ -1,0 +1,47 @@
+"""The backward pass of the Rauch–Tung–Striebel smoother, over steps that the core has already filtered."""
+
+from collections.abc import Generator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from fewsense.arrays import Floats
+from fewsense.estimators.kernels import lapack
+from fewsense.runtime.core.step import Step
+
+# Of each state's variance: keeps the prior invertible where states have no noise of their own.
+_JITTER = 1e-9
+
+
+class Smoothed(NamedTuple):
+    """Of the pair (x[t], x[t−1]), given all the readings of a run of steps."""
+
+    means: Floats
+    """Steps × 2n."""
+    covariance: Floats
+    """2n × 2n, summed over the steps."""
+
+
+def smooth(steps: Sequence[Step]) -> Generator[None, None, Smoothed | None]:
+    """It yields after each step, so that the work can be spread out. None if the numbers fail."""
+    x, P = steps[-1].estimate.x, steps[-1].estimate.spread.P
+    n = len(x)
+    means, (now, across, before) = np.empty((len(steps), 2 * n)), np.zeros((3, n, n))
+    for row in range(len(steps) - 1, -1, -1):
+        model, last = steps[row].model, steps[row].before
+        assert model is not None
+        filtered, P_filtered = last.estimate.x, last.estimate.spread.P
+        moved = model.A.dot(P_filtered)
+        prior = moved.dot(model.A.T) + model.Q
+        prior.flat[:: n + 1] = prior.diagonal() * (1 + _JITTER) + 1e-300
+        _, gain, failed = lapack.dposv(prior, moved)  # the smoother's gain, transposed
+        if failed:
+            return None
+        means[row, :n] = x
+        now += P
+        across += P.dot(gain)
+        means[row, n:] = x = filtered + (x - model.A.dot(filtered) - model.push(last.u)).dot(gain)
+        P = P_filtered + gain.T.dot((P - prior).dot(gain))
+        before += P
+        yield
+    return Smoothed(means, np.block([[now, across], [across.T, before]]))

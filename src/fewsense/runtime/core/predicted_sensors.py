@@ -1,0 +1,69 @@
+"""What sensors would read, given an estimate: ŷ = C x + D u + offset, with variance CPCᵀ + R."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+import numpy as np
+
+from fewsense.arrays import Floats, Indices
+from fewsense.estimators.base import Estimate, Spread
+from fewsense.models.model import Model
+from fewsense.runtime.core.widths import Widths
+
+
+class Estimated(Protocol):
+    estimate: Estimate
+    u: Floats | None
+
+
+class Published(Estimated, Protocol):
+    model: Model | None
+    widths: Widths
+    restlessness: float
+
+
+class PredictedSensors:
+    """Some sensors of a model, as estimates predict them."""
+
+    def __init__(self, model: Model, sensors: Indices) -> None:
+        self.model, self.sensors = model, sensors
+        rows = slice(None) if np.array_equal(sensors, np.arange(model.m)) else sensors
+        self.C, self.noise = model.C[rows], model.variances[rows]
+        self._D, self._offset = model.D[rows], model.offset[rows]
+        self._cached: tuple[Spread | None, Floats] = None, self.noise
+        self._other = self
+
+    def under(self, model: Model | None) -> "PredictedSensors":
+        """The same sensors in a step's own model."""
+        if model is None or model is self.model:
+            return self
+        if (other := self._other).model is not model:
+            other = self._other = PredictedSensors(model, self.sensors)
+        return other
+
+    def virtual(self, step: Published) -> tuple[Floats, Floats]:
+        """The values to publish, and the deviation of a real reading from each."""
+        own, widths = self.under(step.model), step.widths
+        values = own.values(step)
+        if widths.floors is not None:
+            values = np.maximum(values, widths.floors[self.sensors])
+        return values, own.deviations(step.estimate.spread) * widths.of(self.sensors, step.restlessness)
+
+    def values(self, step: Estimated) -> Floats:
+        values: Floats = self.C.dot(step.estimate.x) + self._offset
+        if self.model.p:
+            values += self._D @ (self.model.u_op if step.u is None else step.u)
+        return values
+
+    def expected(self, steps: Sequence[Estimated]) -> Floats:
+        return np.array([self.values(step) for step in steps])
+
+    def variances(self, spread: Spread) -> Floats:
+        """The diagonal of CPCᵀ."""
+        if (cached := self._cached)[0] is not spread:
+            cached = self._cached = spread, spread.variances(self.C)
+        return cached[1]
+
+    def deviations(self, spread: Spread) -> Floats:
+        """Of a real reading from its estimate, so with the sensor's own noise, as the model states them."""
+        return np.sqrt(self.variances(spread) + self.noise)
