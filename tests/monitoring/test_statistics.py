@@ -9,8 +9,8 @@ from scipy import linalg, stats
 
 import fewsense
 from fewsense.runtime.config.settings import Settings
-from fewsense.runtime.core.checks.bounds import RARE, Spectrum, mean_square_quantile
 from fewsense.runtime.core.checks.block import Block
+from fewsense.runtime.core.checks.bounds import RARE, Spectrum, mean_square_quantile
 from fewsense.runtime.core.checks.signatures import Signatures
 from fewsense.runtime.core.engine import Engine
 from fewsense.runtime.watching.history import STEPS_KEPT

@@ -22,7 +22,7 @@ _NEED_A_RESTART = ("name", "broker", "mqtt", "limits", "clock", "max_wait", "lat
 
 
 class Driver:
-    _listening: tuple[list[int], frozenset[int]]
+    _followed: tuple[list[int], frozenset[int]]
     """The members and the rotating sensors that the router follows."""
 
     def __init__(self, plan: Plan, settings: Settings, vitals: Callable[[], Vitals] | None = None) -> None:
@@ -46,10 +46,10 @@ class Driver:
         """
         engine = self.engine
         rotating, changes_at = engine.to_hear(now, lead)
-        if (engine.members, rotating) == self._listening:
+        if (engine.members, rotating) == self._followed:
             return False, changes_at
-        engine.health.forget(self._listening[1].difference(rotating, engine.members))
-        self._listening = engine.members, rotating
+        engine.health.forget(self._followed[1].difference(rotating, engine.members))
+        self._followed = engine.members, rotating
         self.router.follow(sorted(rotating.union(engine.members)))
         return True, changes_at
 
@@ -115,5 +115,5 @@ class Driver:
 
     def _drive(self, core: Core) -> None:
         self.core, self.engine, self.judge, self.failover = core, core.engine, core.judge, core.failover
-        self._listening = [], frozenset()
+        self._followed = [], frozenset()
         vars(self).pop("router", None)

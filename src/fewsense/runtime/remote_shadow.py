@@ -92,7 +92,7 @@ class RemoteShadow(Host):
     def _found(self, finding: Study) -> None:
         standings, judged = self._standings, self.judge.take(finding)
         if finding.evidence:
-            self._calibrator.add(finding.evidence.block, standings.disputed)
+            self._calibrator.add(finding.evidence.block, standings.faulty)
         for sensor in standings.out:
             standings.hear(sensor, finding.pair.shadow)
         if judged:

@@ -38,7 +38,7 @@ class Core:
         """Take up a plan for the same model. Its sensors come with the next `cover`."""
         self.failover.plan = plan
         self.learning.switch_to(plan)
-        self.engine.rotation = Rotation(plan.turns)
+        self.engine.rotation, self.judge.diagnosis.rotates = Rotation(plan.turns), bool(plan.turns)
 
     def take_over(self, old: "Core", now: float) -> bool:
         """Go on from a core with another model or other settings. Says whether the state came along."""

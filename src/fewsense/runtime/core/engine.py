@@ -268,6 +268,8 @@ class Engine(Filing):
         held = self._held.at_close(step, taken, roster) if health.holds else {}
         observed, inputs = Observed.of(taken, roster, health.holds, held), self._inputs.take(step)
         record = Record(roster, taken, held, observed, inputs, self.belief, self.excluded, turn, self.widths)
+        if health.holds:
+            record.changed = self._held.take_changed(taken)
         self.timeline.add(record)
         self.next_step = step + 1
         if record.failed:

@@ -23,6 +23,8 @@ from fewsense.runtime.core.verdict.vitals import Vitals
 from fewsense.runtime.event import Event
 from fewsense.text import listing
 
+_TOO_MANY, _TOO_LARGE_A_SHARE, _CROWD_STEPS = 4, 0.1, 50
+
 
 class Judge:
     def __init__(
@@ -43,6 +45,8 @@ class Judge:
         self.vitals = Vitals(False, ())
         """As of the last review."""
         self.of_learning: list[Finding] = []
+        self._crowd: list[Finding] = []
+        self._crowd_ends = 0
         self.suspects: list[int] = []
         """Sensors under suspicion that the estimate rests on, the plainest first."""
         self._mismatch = self._wants_audit = self._found_any = False
@@ -100,7 +104,9 @@ class Judge:
         vitals, standings = self.vitals, self.standings
         if standings.lost != vitals.lost or vitals.unheard or not vitals.online:
             return True
-        amiss = self._found_any or standings.out or self.of_learning or self.board.active or self.pace.evidence
+        amiss = (
+            self._found_any or standings.out or self.of_learning or self.board.active or self.pace.evidence
+        )
         return block_ended and bool(amiss)
 
     def review(self) -> None:
@@ -108,7 +114,7 @@ class Judge:
         board, names = self.board, self._model.sensors
         vitals = self.vitals = self._take_vitals()
         self.pace.review(vitals)
-        findings = self.diagnosis.findings + self.of_learning
+        findings = self.diagnosis.findings + self.of_learning + self._crowd
         if not self._mismatch:
             findings = [finding for finding in findings if finding.cause is not Cause.MISMATCH]
         all_silent = self.trust.coasting_steps >= self._settings.lost_after
@@ -142,8 +148,10 @@ class Judge:
     def _weigh(self, new: list[Finding]) -> None:
         """Act on the findings that are new, and take stock of all that stand."""
         diagnosis, standings, step = self.diagnosis, self.standings, self.trust.latest
-        findings = diagnosis.findings
-        if step is None or not (findings or self._found_any):
+        if step is None:
+            return
+        findings = diagnosis.findings + self._too_many(step.step)
+        if not (findings or self._found_any):
             return
         self._found_any = bool(findings)
         # A faulty sensor that is still fused explains whatever the filter gets wrong.
@@ -172,6 +180,19 @@ class Judge:
         # Only the shadow can take back what it has found.
         unsettled = any(f.sensor is None or not f.firm for f in diagnosis.of_shadow)
         self._wants_audit = bool(self.suspects) or rising or unsettled
+
+    def _too_many(self, step: int) -> list[Finding]:
+        """Many sensors do not fail at once. The finding lasts until the levels have had time to show why."""
+        count = sum(fault.frozen_at is None for fault in self.standings.faulty.values())
+        if count >= max(_TOO_MANY, _TOO_LARGE_A_SHARE * self._model.m):
+            evidence = f"{count} sensors read wrong at once, which points to the model."
+            self._crowd, self._crowd_ends = (
+                [Finding(Cause.MISMATCH, True, evidence=evidence)],
+                step + _CROWD_STEPS,
+            )
+        elif step > self._crowd_ends:
+            self._crowd = []
+        return self._crowd
 
     def _silent(self) -> list[int]:
         vitals, overdue = self.vitals, 2 * self._settings.lost_after

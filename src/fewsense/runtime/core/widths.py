@@ -1,29 +1,35 @@
 """The factors on the deviations that a model states, as `learning.calibrator` has set them."""
 
-import math
 from dataclasses import dataclass
 
 from fewsense.arrays import Floats, Indices
+
+# The powers of the site's restlessness by which a rough spell widens intervals, and a calm one narrows them.
+_WIDENING, _NARROWING = 1.25, 0.85
+# However still the chosen sensors are, the others may move.
+_CALMEST = 0.1
 
 
 @dataclass(frozen=True, slots=True)
 class Widths:
     own: Floats | None = None
-    """One factor per sensor of the model. None where the model's noise is taken at its word."""
+    """For each sensor's virtual value. None where the model's noise is taken at its word."""
+    fused: Floats | None = None
+    """The same for its innovation and residual, in a filter that hears it at every step."""
     persistence: float = 0.0
     """The share of a residual's variance that is slow, and does not average out."""
     floors: Floats | None = None
     """The least that each sensor is estimated to read."""
 
+    usual: float = 1.0
+    """The restlessness at which the model's own deviations are right."""
+
     def of(self, sensors: Indices, restlessness: float) -> Floats | float:
-        """For virtual values. A restless spell widens them in full, and a calm one narrows them by half."""
         if self.own is None:
             return 1.0
-        return self.own[sensors] * max(restlessness, math.sqrt(restlessness))
-
-    def of_fused(self, restlessness: float) -> float:
-        """For the innovations and residuals of sensors that are always heard."""
-        return 1.0 if self.own is None else max(restlessness, 1.0)
+        unrest = max(restlessness / self.usual, _CALMEST)
+        widths: Floats = self.own[sensors] * unrest ** (_WIDENING if unrest > 1 else _NARROWING)
+        return widths
 
 
 AS_STATED = Widths()

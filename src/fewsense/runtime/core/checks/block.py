@@ -105,8 +105,9 @@ class Block:
         share = np.where(fused, 1 - leverage, 1 + leverage)
         share[share < _ROUNDING] = np.inf
         residual = self.errors / np.sqrt(share * noise)
-        if self.widths.own is not None:
-            widths = np.array([[self.widths.of_fused(step.before.gate.restlessness)] for step in steps])
+        if self.widths.fused is not None:
+            unrest = np.array([[max(1.0, step.before.gate.restlessness)] for step in steps])
+            widths = unrest * self.widths.fused[self.sensors]
             surprise, residual = surprise / widths, residual / widths
         heard = np.isfinite(surprise + residual)
         if faulty := self.mains[-1].faulty:  # what a sensor reads once it is out is evidence against no other
@@ -145,7 +146,7 @@ class Block:
             variances[row] = rows.variances(main.estimate.spread) + (step.timing or rows).noise
             errors[row, main.sensors] = np.nan
             if main.turn:
-                errors[row, main.turn.sensors] = np.nan
+                errors[row, main.turn.sensors[main.turn.fused]] = np.nan
         heard = np.isfinite(errors * variances).any(axis=0)
         return self.sensors[heard], errors[:, heard], np.sqrt(variances[:, heard])
 

@@ -40,7 +40,7 @@ class Diagnosis:
         self.of_shadow: list[Finding] = []
         self.turn_sums = np.zeros((3, model.m))
         """As `ShadowCheck.virtual_sums`, from turns."""
-        self.audited = False
+        self.audited = self.rotates = False
         self.steps_since_shadow = 0
         self.steps_since_witnessed: int | None = None
         """Since sensors that the main filter does not use were last compared with it."""
@@ -104,5 +104,6 @@ class Diagnosis:
         if any(finding not in self.of_block for finding in jumps):
             self._clean_blocks = 0
         self.of_block = self.main.examine(block) + jumps
-        self.of_block += self.rotation.examine(block.blaming(self.of_block))
+        if self.rotates:  # otherwise only doubted sensors have turns, and they are no fair sample
+            self.of_block += self.rotation.examine(block.blaming(self.of_block))
         self.turn_sums = with_errors(self.turn_sums, block)

@@ -53,6 +53,8 @@ class Level(ABC):
     def examine(self, block: Block) -> list[Finding]:
         if (measure := self._measure(block)) and math.isfinite(measure.level):
             self._add(measure, _tolerance(block.widths) ** 2)
+        elif not self.raised:  # a suspicion needs evidence to go on
+            self._streak = max(self._streak - 1, 0)
         if not (self.raised or self._streak):
             return []
         evidence = f"{self._what} by {self.ratio:.1f} times what the model predicts."

@@ -20,6 +20,8 @@ _WHITE_ALLOWANCE, _SLOW_ALLOWANCE = 2.0, 5.0
 _SUSPECT, _CLIP = 4.5, 8.0
 # Sums, in deviations.
 _FIRM = 8.5
+# A suspicion that no reading bears out ends after so many steps, or three of the sensor's periods.
+_STEPS_UNHEARD = 20
 _PEERS_KEPT, _FEWEST_PEERS = 30, 5
 
 
@@ -31,13 +33,17 @@ class OutlierCheck:
         self._sums: dict[int, float] = {}
         """Signed as the scores are."""
         self._found: dict[int, Finding] = {}
+        self._ends: dict[int, float] = {}
         self._peers: deque[float] = deque(maxlen=_PEERS_KEPT)
 
     def examine(self, block: Block) -> list[Finding]:
-        faulty = block.mains[-1].faulty
-        self._found = {
-            s: finding for s, finding in self._found.items() if not finding.firm and s not in faulty
-        }
+        main = block.mains[-1]
+        if self._found:
+            self._found = {
+                sensor: finding
+                for sensor, finding in self._found.items()
+                if not (finding.firm or sensor in main.faulty or main.step > self._ends[sensor])
+            }
         if (virtual := block.virtual) is None:
             return list(self._found.values())
         scores = virtual.errors / virtual.deviations
@@ -74,7 +80,8 @@ class OutlierCheck:
             total = math.copysign(min(max(0.0, kept + min(size, _CLIP) - allowance), 2 * _FIRM), error)
             self._found.pop(sensor, None)
             if size > _SUSPECT or (size > allowance and abs(total) > _FIRM / 2):
-                fault = Fault(error / math.sqrt(noise), 1.0)
+                fault, period = Fault(error / math.sqrt(noise), 1.0), block.model.facts.period[sensor]
+                self._ends[sensor] = block.mains[-1].step + max(_STEPS_UNHEARD, 3 * period / block.model.dt)
                 self._found[sensor] = Finding.of(sensor, fault, firm=abs(total) > _FIRM)
         if total or sensor in self._found:
             self._sums[sensor] = total

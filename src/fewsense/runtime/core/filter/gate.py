@@ -6,6 +6,7 @@ the model's own spread rules its value out. Otherwise the plant has jumped, and 
 follow.
 """
 
+from collections.abc import Iterable
 from functools import cache, cached_property
 from statistics import NormalDist
 from typing import NamedTuple
@@ -14,11 +15,13 @@ import numpy as np
 
 from fewsense.arrays import Floats, Mask, median, row_variances
 from fewsense.estimators.base import Estimate, Spread
+from fewsense.estimators.spread import Diffuse
 from fewsense.runtime.core.filter.roster import Roster
 from fewsense.runtime.core.step import GateMemory, Latest
 
 # The weight of each step in the site's restlessness: a storm is felt within five steps.
 _RESTLESSNESS_RATE = 0.2
+_MOST_TIMES_TYPICAL, _MEAN_OF_NORMAL = 3.0, 0.8
 # Rejections in a row after which a spike is no longer the explanation.
 _PERSISTENT = 3
 # Steps until a jump that no other sensor can see is believed. Failover takes fewer, so a spare is heard first.
@@ -26,6 +29,8 @@ _UNCONFIRMED = 20
 _MOST_TRIED = 8
 # A change of this many of the plant's long-run deviations is not believed on one sensor's word.
 _IMPLAUSIBLE = 6.0
+# Where a plant has no long-run spread, a change of unknown size is taken as this many present deviations.
+_UNBOUNDED_CHANGE = 30.0
 
 
 class Screening(NamedTuple):
@@ -57,7 +62,7 @@ def screen(
     restlessness, typical = memory.restlessness, float(ranked[(count - 1) // 2])
     limit = (width or np.inf) * max(1.0, restlessness)
     if typical <= limit:
-        restlessness += _RESTLESSNESS_RATE * (typical / _usual_median(count) - restlessness)
+        restlessness += _RESTLESSNESS_RATE * (_unrest(ranked[:count], limit) - restlessness)
         if count >= 4:
             limit = max(limit, width * typical / _usual_median(count))
     if not width or (ranked[count - 1] <= min(limit, _IMPLAUSIBLE) and not memory.streaks):
@@ -99,6 +104,25 @@ def screen(
     if movers is not None:
         return Screening(prior, rejected, GateMemory(restlessness, kept), True)
     return Screening(prior, rejected, GateMemory(restlessness, kept, latest, test.unsure(repeated)))
+
+
+def after_unknown_change(roster: Roster, prior: Estimate, sensors: Iterable[int]) -> Estimate:
+    """What these sensors measure may now be anywhere that it usually is. Other readings can soon say where."""
+    P = prior.spread.P
+    for slot in map(roster.slots.__getitem__, sensors):
+        shape = roster.spread if roster.spread is not None else _UNBOUNDED_CHANGE**2 * P
+        link = shape @ roster.model.C[slot]
+        if (variance := link @ roster.model.C[slot]) > 0:
+            P = P + np.outer(link, link / variance)
+    return prior if isinstance(prior.spread, Diffuse) else Estimate(prior.x, Spread(P))
+
+
+def _unrest(ranked: Floats, limit: float) -> float:
+    """The mean size of the innovations within the limit, over a unit normal's. No one of them can set it."""
+    most = _MOST_TIMES_TYPICAL * float(ranked[(len(ranked) - 1) // 2]) / _usual_median(len(ranked))
+    if ranked[-1] > most or ranked[-1] > limit:
+        ranked = np.minimum(ranked[: ranked.searchsorted(limit, side="right")], most)
+    return float(np.add.reduce(ranked)) / len(ranked) / _MEAN_OF_NORMAL
 
 
 @cache

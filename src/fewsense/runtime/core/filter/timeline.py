@@ -13,7 +13,7 @@ import numpy as np
 from fewsense.arrays import Floats, Indices, Mask
 from fewsense.estimators.base import Estimate
 from fewsense.readings.reasons import Reason
-from fewsense.runtime.core.filter.gate import screen
+from fewsense.runtime.core.filter.gate import after_unknown_change, screen
 from fewsense.runtime.core.filter.observed import Observed
 from fewsense.runtime.core.filter.off_beat import OffBeat
 from fewsense.runtime.core.filter.roster import Roster
@@ -41,6 +41,8 @@ class Record:
     """Compared with the estimate, but not fused."""
     rotating: frozenset[int] = frozenset()
     widths: Widths = AS_STATED
+    changed: frozenset[int] = frozenset()
+    """Members whose report of a change was lost."""
     turn: Turn | None = None
     after: Belief = field(init=False)
     surprise: Floats = field(init=False)
@@ -146,6 +148,8 @@ class Timeline:
         u = _held(before.u, record.inputs, record.roster.model.u_op)
         roster = record.roster.at(u)
         estimator = roster.estimator
+        if record.changed:
+            prior = after_unknown_change(roster, prior, record.changed)
         y, off_beat = record.observed.values * roster.weights, None
         if record.observed.offsets is None:
             residual, deviations = estimator.innovations(prior, y, u)

@@ -29,7 +29,7 @@ _WORTH_TELLING = {
 class Drops:
     def __init__(self, model: Model, ledger: Ledger, events: list[Event]) -> None:
         self._model, self._ledger, self._events = model, ledger, events
-        self.on_loss: Callable[[int], None] = lambda sensor: None
+        self.on_loss: Callable[[int, Reason], None] = lambda sensor, reason: None
         """Called when what was dropped may have been news."""
         self._oldest: Counter[int] = Counter()
         self.inputs: Counter[tuple[int, Reason]] = Counter()
@@ -39,7 +39,7 @@ class Drops:
         ledger.dropped[sensor, reason] += 1
         ledger.last_reason[sensor] = reason
         if reason not in _NO_NEWS:
-            self.on_loss(sensor)
+            self.on_loss(sensor, reason)
         if reason in _WORTH_TELLING and (count := ledger.dropped[sensor, reason]) in _MILESTONES:
             name, why = self._model.sensors[sensor], detail or _WORTH_TELLING[reason]
             message = f"Dropped a reading of {name!r} as {reason}: {why} ({count:,} so far)."

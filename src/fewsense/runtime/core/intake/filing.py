@@ -64,7 +64,7 @@ class Filing:
         self.timeline.on_jump = lambda: self._tell("jump", "The plant jumped; the filter is following it.")
         self.late = LateReadings(self.timeline, self.health, settings.lateness)
         self._open, self._held = OpenSteps(self.drops), HeldValues(self.health, self.ledger)
-        self.drops.on_loss = self._held.end
+        self.drops.on_loss = self._held.lose_report
         self._backlog = Backlog[int, float](
             lambda sensor, _: self.drops.count(sensor, Reason.TOO_LATE), self.health.reports_on_change
         )

@@ -18,6 +18,9 @@ from fewsense.runtime.core.step import Belief
 
 # With no availability topic, the steps for which a rotating sensor's report stands while it is listened to.
 _TURN_HOLD = 100
+_NO_SIGN_OF_CHANGE = frozenset(
+    {Reason.MISSING, Reason.NON_FINITE, Reason.OUT_OF_RANGE, Reason.BAD_QUALITY, Reason.UNWANTED}
+)
 
 
 class HeldValues:
@@ -25,6 +28,7 @@ class HeldValues:
 
     def __init__(self, health: Health, ledger: Ledger) -> None:
         self._health, self._ledger, self._has_example = health, ledger, False
+        self._changed: set[int] = set()
         self._unused: set[int] = set()
         """Sensors whose retained value is counted as dropped, until it stands."""
 
@@ -48,7 +52,7 @@ class HeldValues:
         if first_word := hold.since == -math.inf or (position == hold.since and hold.value == value):
             hold.take(value, position, math.inf)
         else:
-            self.end(sensor)
+            self.lose_report(sensor, Reason.TOO_LATE)
             hold.since = position
         return first_word
 
@@ -64,6 +68,17 @@ class HeldValues:
         if hold := self._health.status(sensor).hold:
             hold.forget()
             hold.ended = True
+
+    def lose_report(self, sensor: int, reason: Reason) -> None:
+        hold = self._health.holds.get(sensor)
+        if hold and hold.stands and hold.value is not None and reason not in _NO_SIGN_OF_CHANGE:
+            self._changed.add(sensor)
+        self.end(sensor)
+
+    def take_changed(self, taken: OpenStep) -> frozenset[int]:
+        """The members that have reported a change since the last step, by an amount that is not known."""
+        changed, self._changed = self._changed, set()
+        return frozenset(changed.intersection(self._health.holds).difference(taken.values))
 
     def fill_turn(self, step: int, taken: OpenStep, turn: frozenset[int]) -> None:
         """A rotating sensor that has not changed is heard through its value, if that stands."""

@@ -3,10 +3,10 @@
 A virtual value's deviation is σᵢ = √Sᵢ · g · exp(θ + θᵢ). Sᵢ is the variance that the model states, and g comes
 from how restless the site is now. For each reading that is scored against its virtual value, with error ν,
 
-    e = [|ν| > 1.96 σᵢ] − 0.05,     θᵢ += 0.1 e,     θ += 0.05 Σe / √count.
+    e = [|ν| > 1.96 σᵢ] − 0.05,     θᵢ += 0.1 e,     θ += 0.08 Σe / √count.
 
 This is quantile tracking, as in adaptive conformal prediction. A reading moves θ by a bounded amount however
-wild it is, and one from a sensor that is not sound moves nothing, so a fault cannot hide itself.
+wild it is, and one from a sensor that is out moves nothing, so a fault cannot hide itself.
 """
 
 import math
@@ -21,7 +21,13 @@ from fewsense.runtime.core.checks.block import Block
 from fewsense.runtime.core.widths import Widths
 
 _MISSES = 0.05
-_OWN_STEP, _SHARED_STEP = 0.1, 0.05
+_OWN_STEP, _SHARED_STEP = 0.1, 0.08
+# Audits are few, and far apart.
+_AUDIT_STEP = 0.2
+# A sensor's n-th look moves its width by this over n, while that is more: at first, little is known of it.
+_FIRST_STEP = 0.5
+# The same for the shared width, with n the looks at all sensors and so many more. No block moves it far.
+_FIRST_SHARED_STEP, _LOOKS_ASSUMED, _LARGEST_MOVE = 10.0, 30, 0.4
 # Beyond this factor either way, the model is of no use, and the checks are left to say so.
 _WIDEST = math.log(20.0)
 # Persistence is measured on one block in so many, and remembered for about 20 of those.
@@ -29,29 +35,44 @@ _BLOCKS_APART, _PERSISTENCE_RATE = 2, 0.05
 # A lag-one correlation below this may be chance.
 _CHANCE_CORRELATION = 0.2
 _CLIP = 3.0
+# Restlessness is taken relative to this power of its own long-run RMS, which counts as no less than the second.
+_RELATIVE, _CALMEST_SITE = 0.25, 0.2
+_STEPS_ASSUMED, _STEPS_REMEMBERED = 10, 500
+# What a fitted model leaves unexplained is never quite white.
+_LEAST_PERSISTENCE = 0.1
 
 
 class Calibrator:
     def __init__(self, model: Model, *, adapts: bool) -> None:
         """Unless it `adapts`, the model's noise is taken at its word, and only persistence is measured."""
         self._model, self._adapts = model, adapts
-        self._shared, self._own = 0.0, np.zeros(model.m)
+        self._shared, self._own, self._fused, self._looks = 0.0, *np.zeros((3, model.m))
         self._floors = np.where(model.facts.non_negative > 0, 0.0, -np.inf)
+        self._unrest, self._steps = 1.0, _STEPS_ASSUMED
+        """The mean square of the restlessness, and the steps that it is over."""
         self._lagged, self._blocks = np.zeros(2), 0
         """Of a typical sensor's residuals: the mean square, and the mean product with the one before."""
         self._publish()
 
-    def add(self, block: Block, unsound: Collection[int]) -> None:
+    def add(self, block: Block, faulty: Collection[int]) -> None:
         """A block of the main filter's steps, or of the shadow's."""
         changed = self._lift_floors(block)
         if self._adapts and (virtual := block.virtual) is not None:
-            scores = np.abs(virtual.errors / virtual.deviations)
-            if unsound:
-                scores[1:, np.isin(virtual.sensors, list(unsound))] = np.nan
-                scores[:, np.isin(virtual.sensors, list(block.mains[0].disputed))] = np.nan
-            self._track(virtual.sensors, scores)
+            sizes = _sizes(virtual.errors / virtual.deviations, virtual.sensors, faulty)
+            self._track(virtual.sensors, sizes, _OWN_STEP if block.mains is block.steps else _AUDIT_STEP)
             changed = True
-        if block.mains is block.steps and not unsound:
+        if self._adapts:
+            scores = np.where(block.residuals.fused, block.residuals.residual, np.nan)
+            excess = _excess(_sizes(scores, block.sensors, faulty))[0]
+            self._fused[block.sensors] = np.clip(
+                self._fused[block.sensors] + _OWN_STEP * excess, 0.0, _WIDEST
+            )
+            changed = True
+        if self._adapts and block.mains is block.steps and block.residuals.fused.any():
+            self._steps = min(self._steps + len(block.steps), _STEPS_REMEMBERED)
+            powers = [min(step.restlessness, _CLIP) ** 2 for step in block.steps]
+            self._unrest += (sum(powers) - len(powers) * self._unrest) / self._steps
+        if block.mains is block.steps and not block.blamed:
             self._blocks += 1
             changed |= self._blocks % _BLOCKS_APART == 0 and self._measure_persistence(block)
         if changed:
@@ -59,30 +80,35 @@ class Calibrator:
 
     def saved(self) -> dict[str, Any]:
         lifted = np.flatnonzero(np.isinf(self._floors) & (self._model.facts.non_negative > 0))
-        own = self._own.round(4).tolist() if self._adapts else None
+        own = np.array([self._own, self._fused, self._looks]).round(4) if self._adapts else None
         return {
             "shared": self._shared,
+            "unrest": (self._unrest, self._steps),
             "own": own,
             "lagged": self._lagged.tolist(),
             "lifted": lifted.tolist(),
         }
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        self._lagged = np.array(saved["lagged"])
+        self._lagged, (self._unrest, self._steps) = np.array(saved["lagged"]), saved["unrest"]
         self._floors[saved["lifted"]] = -np.inf
         if self._adapts and saved["own"] is not None:
-            self._shared, self._own = saved["shared"], np.array(saved["own"])
+            self._shared, self._own, self._fused, self._looks = saved["shared"], *np.array(saved["own"])
         self._publish()
 
-    def _track(self, sensors: Indices, scores: Floats) -> None:
+    def _track(self, sensors: Indices, scores: Floats, step: float) -> None:
         """Errors at neighbouring steps are much the same, so a sensor's readings in a block count as one."""
-        counts = np.count_nonzero(scores == scores, axis=0)
+        excess, counts = _excess(scores)
         if not (heard := np.count_nonzero(counts)):
             return
-        excess = (np.count_nonzero(scores > Z95, axis=0) - _MISSES * counts) / np.maximum(counts, 1)
-        self._own[sensors] = np.clip(self._own[sensors] + _OWN_STEP * excess, -_WIDEST, _WIDEST)
+        self._looks[sensors] += counts > 0
+        steps = np.maximum(step, _FIRST_STEP / np.maximum(self._looks[sensors], 1))
+        self._own[sensors] = np.clip(self._own[sensors] + steps * excess, -_WIDEST, _WIDEST)
         together = max(1.0, heard / len(scores)) if counts.max() == 1 else heard
-        self._shared += _SHARED_STEP * float(excess.sum()) / math.sqrt(together)
+        step = max(
+            _SHARED_STEP / math.sqrt(together), _FIRST_SHARED_STEP / (self._looks.sum() + _LOOKS_ASSUMED)
+        )
+        self._shared += min(max(step * float(excess.sum()), -_LARGEST_MOVE), _LARGEST_MOVE)
         self._shared = min(max(self._shared, -_WIDEST), _WIDEST)
 
     def _measure_persistence(self, block: Block) -> bool:
@@ -100,7 +126,8 @@ class Calibrator:
         """A bias adds as much to the mean square as to the product, so power beyond the expected is taken off."""
         power, product = self._lagged.tolist()
         correlation = (product - max(0.0, power - 1)) / min(max(power, 0.5), 1.0)
-        return min(1.0, correlation) ** 2 if correlation > _CHANCE_CORRELATION else 0.0
+        measured = min(1.0, correlation) ** 2 if correlation > _CHANCE_CORRELATION else 0.0
+        return max(float(measured), _LEAST_PERSISTENCE * self._adapts)
 
     def _lift_floors(self, block: Block) -> bool:
         """One reading well below zero shows that it can happen, and to any sensor of that unit."""
@@ -118,5 +145,22 @@ class Calibrator:
 
     def _publish(self) -> None:
         own = np.exp(np.clip(self._shared + self._own, -_WIDEST, _WIDEST)) if self._adapts else None
+        # A model's intervals were set to hold over calm and rough spells together. If all is rough, they do not.
+        usual = min(max(math.sqrt(self._unrest), _CALMEST_SITE), 1.0) ** _RELATIVE
         floors = self._floors.copy() if self._floors.max() == 0 else None
-        self.widths = Widths(own, self._persistence, floors)
+        self.widths = Widths(
+            own, np.exp(self._fused) if self._adapts else None, self._persistence, floors, usual
+        )
+
+
+def _sizes(scores: Floats, sensors: Indices, faulty: Collection[int]) -> Floats:
+    sizes = np.abs(scores)
+    if faulty:
+        sizes[:, np.isin(sensors, list(faulty))] = np.nan
+    return sizes
+
+
+def _excess(sizes: Floats) -> tuple[Floats, Indices]:
+    """For each column: the mean of e, and the number of readings."""
+    counts = (sizes == sizes).sum(axis=0)
+    return ((sizes > Z95).sum(axis=0) - _MISSES * counts) / np.maximum(counts, 1), counts

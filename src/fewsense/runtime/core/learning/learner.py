@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, median, row_variances
+from fewsense.arrays import median, row_variances
 from fewsense.errors import InputError
 from fewsense.estimators.spread import Diffuse
 from fewsense.models.model import Model
 from fewsense.runtime.core.checks.block import Block
 from fewsense.runtime.core.learning.creep import Creep
 from fewsense.runtime.core.learning.moments import Moments
+from fewsense.runtime.core.learning.offsets import Offsets
 from fewsense.runtime.core.learning.smoothing import smooth
 from fewsense.runtime.core.step import Step
 
@@ -27,7 +28,7 @@ _OFFSET_RATE = 0.1
 # The steps that an hourly site takes to forget its state. A slower one learns as many times more slowly.
 _USUAL_MEMORY_STEPS, _HOUR = 50.0, 3600.0
 # An audit hears many times more than a step of the main filter, and stands for the steps until the next.
-_AUDIT_WEIGHT, _AUDIT_OFFSET_WEIGHT = 1.0, 1.0
+_AUDIT_WEIGHT, _AUDIT_OFFSET_WEIGHT = 2.0, 3.0
 _OUTLIER = 4.5
 _RUN_BYTES = 8e6
 _MOST_RUNS_WAITING, _PIECES_A_STEP = 3, 3
@@ -42,8 +43,7 @@ class Learner:
         spread = fitted.stationary_covariance
         self._moments = None if spread is None or fitted.diffuse else Moments(fitted, spread)
         self.creep = Creep(fitted)
-        self._offsets = np.zeros(fitted.m)
-        self._sums, self._counts = np.zeros((2, fitted.m))
+        self._offsets = Offsets(fitted.m)
         self._longest_run = max(5, min(_RUN_STEPS, int(_RUN_BYTES / (16 * fitted.n**2 + 40 * fitted.m))))
         self._runs: dict[bool, list[Step]] = {False: [], True: []}
         """The main filter's and the shadow's."""
@@ -75,7 +75,7 @@ class Learner:
         """The latest steps rested on a sensor that has been found faulty."""
         self._runs = {False: [], True: []}
         self._jobs.clear()
-        self._sums[:], self._counts[:] = 0, 0
+        self._offsets.discard()
 
     def work(self) -> None:
         for _ in range(_PIECES_A_STEP):
@@ -92,13 +92,13 @@ class Learner:
         )
         return {
             "updates": self.updates,
-            "offsets": self._offsets,
+            "offsets": self._offsets.state,
             "moments": moments,
             "creep": self.creep.saved(),
         }
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        self._offsets = np.array(saved["offsets"], dtype=float)
+        self._offsets.state = np.array(saved["offsets"], dtype=float)
         if self._moments is not None:
             upper = np.zeros_like(self._moments.values)
             upper[np.triu_indices(len(upper))] = saved["moments"]
@@ -109,22 +109,17 @@ class Learner:
         self.updates = saved["updates"]
 
     def _add_errors(self, block: Block, unsound: Collection[int]) -> None:
-        if block.mains is block.steps:
+        """Virtual values show the offsets of the sensors that are seldom heard, and residuals those of the rest."""
+        if own := block.mains is block.steps:
             residuals = block.residuals
-            usable = residuals.fused & (np.abs(residuals.residual) < _OUTLIER)
-            self._count(block.sensors, np.where(usable, block.errors, np.nan), unsound, 1.0)
+            errors = np.where(residuals.fused & (np.abs(residuals.residual) < _OUTLIER), block.errors, np.nan)
+            self._offsets.add(block.sensors, errors, residuals.share * residuals.noise, 1.0, unsound)
         if (virtual := block.virtual) is not None:
             errors = np.where(np.abs(virtual.errors) < _OUTLIER * virtual.deviations, virtual.errors, np.nan)
-            self._count(
-                virtual.sensors, errors, unsound, 1.0 if block.mains is block.steps else _AUDIT_OFFSET_WEIGHT
+            weight = 1.0 if own else _AUDIT_OFFSET_WEIGHT
+            self._offsets.add(
+                virtual.sensors, errors, np.minimum(virtual.stated, virtual.deviations) ** 2, weight, unsound
             )
-
-    def _count(self, sensors: Indices, errors: Floats, unsound: Collection[int], weight: float) -> None:
-        usable = errors == errors
-        if unsound:
-            usable[:, np.isin(sensors, list(unsound))] = False
-        self._sums[sensors] += weight * np.where(usable, errors, 0.0).sum(axis=0)
-        self._counts[sensors] += usable.sum(axis=0)
 
     def _close(self, of_shadow: bool) -> None:
         run, self._runs[of_shadow] = self._runs[of_shadow], []
@@ -143,9 +138,7 @@ class Learner:
         steps, dt = self._steps_since_model, self.fitted.dt
         if steps >= _RUN_STEPS * math.sqrt(self._slowness) and steps * dt >= _SECONDS_BETWEEN_MODELS:
             self._steps_since_model = 0
-            rate = min(1.0, _OFFSET_RATE * min(steps / _RUN_STEPS / self._slowness, 1.0))
-            self._offsets = self._offsets + rate * self._sums / (self._counts + 1)
-            self._sums[:], self._counts[:] = 0, 0
+            self._offsets.update(_OFFSET_RATE * min(steps / _RUN_STEPS / self._slowness, 1.0))
             yield from self._make_model()
             self.creep.review()
 
@@ -155,7 +148,7 @@ class Learner:
             if (changes := self._moments.changes() if self._moments else {}) is None:
                 return
             yield
-            model = self.fitted.replace(offset=self.fitted.offset + self._offsets, **changes)
+            model = self.fitted.replace(offset=self.fitted.offset + self._offsets.state[0], **changes)
         except (InputError, np.linalg.LinAlgError):
             return
         yield

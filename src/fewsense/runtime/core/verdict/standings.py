@@ -26,6 +26,8 @@ from fewsense.runtime.event import Event
 _PROOF = 10.0
 # What one step's reading is worth: if it need only pass the gate, and at most if a fault must be gone too.
 _PASSED, _AGREED = 1.0, 0.5
+# In deviations. Where errors are rough, a sensor is kept out only by what could have put it out.
+_NEAR, _NEAR_IF_ROUGH = 2.5, 4.0
 # A slow sensor's reading speaks for the steps since its last, up to so many.
 _MOST_STEPS_A_READING = 9
 _MOST_RELAPSES, _FORGIVEN_AFTER_STEPS = 3, 1000
@@ -108,11 +110,8 @@ class Standings:
     def hear(self, sensor: int, step: Step) -> None:
         """Take the reading that a sensor which is out gave in this step."""
         standing = self.out[sensor]
-        if standing.fault is None:
-            odds = -math.inf if sensor in step.rejected else _PASSED
-        elif score := step.score(sensor):
-            odds = self._odds_of_repair(sensor, standing, *score)
-        else:
+        passed = -math.inf if sensor in step.rejected else _PASSED
+        if (odds := self._odds_of_repair(sensor, standing, step) if standing.fault else passed) is None:
             return
         steps = min(max(step.step - standing.heard_at, 1), _MOST_STEPS_A_READING) if standing.proof else 1
         standing.proof, standing.heard_at = max(0.0, standing.proof + odds * steps), step.step
@@ -175,18 +174,19 @@ class Standings:
         self._relapses[sensor] = count, step
         return _PROOF * 2.0**count
 
-    def _odds_of_repair(self, sensor: int, standing: Standing, error: float, deviation: float) -> float:
-        """With e the error, s its deviation and b the bias: ((e − b)² − e²) / 2s², and little if e is large."""
-        fault, z = standing.fault, error / deviation
-        assert fault is not None
-        odds = min(_AGREED, 2 - z * z / 4)
-        if fault.bias is not None:
-            noise = math.sqrt(self._model.variances[sensor])
-            size = fault.bias * noise / deviation
-            odds = min(odds, max(size * (size / 2 - z), -_PASSED))
-            if odds < 0 and 1 < abs(z) < math.inf:  # it is still there, so measure it better
-                standing.fault = replace(fault, bias=fault.bias + 0.1 * (error / noise - fault.bias))
-        return odds if odds == odds else -math.inf
+    def _odds_of_repair(self, sensor: int, standing: Standing, step: Step) -> float | None:
+        """A reading speaks for a repair if it is near its estimate, and nearer to that than to the known bias."""
+        if (score := step.score(sensor)) is None or (fault := standing.fault) is None:
+            return None
+        (error, deviation), calibrated = score, step.widths.own is not None
+        noise = math.sqrt(self._model.variances[sensor])
+        limit = _NEAR_IF_ROUGH if calibrated else _NEAR
+        if fault.bias is not None and error * fault.bias > 0 and not calibrated:
+            limit = min(limit, abs(fault.bias) * noise / deviation / 2)
+        margin = limit - abs(error) / deviation
+        if fault.bias is not None and -math.inf < margin < 0:  # it is still there, so measure it better
+            standing.fault = replace(fault, bias=fault.bias + 0.1 * (error / noise - fault.bias))
+        return min(_AGREED, max(2 * margin, -_PASSED)) if margin == margin else -_PASSED
 
     def _bring_back(self, sensor: int) -> None:
         if self.out[sensor].told:

@@ -1,0 +1,48 @@
+"""Each sensor's offset follows its mean error, as far as that is beyond chance.
+
+The running estimate moves by ô += η (ν̄ + o − ô), where o is the offset in use and ν̄ the mean error under it. Its
+variance by chance follows from the errors' own: V ← (1 − η)² V + η² σ². The offset that is used is James and
+Stein's, o = ô · max(0, 1 − V / ô²), with V / ô² pooled over the sensors. So a steady site learns no noise.
+"""
+
+from collections.abc import Collection
+
+import numpy as np
+
+from fewsense.arrays import Floats, Indices
+
+# A sensor whose ô is this many deviations from zero need not wait for the others to show the same.
+_ALONE = 2.5
+
+
+class Offsets:
+    def __init__(self, sensors: int) -> None:
+        self.state = np.zeros((3, sensors))
+        """o, ô and V."""
+        self._sums = np.zeros((4, sensors))
+        """Since the last update: the readings, their weights, their errors and those errors' variances."""
+
+    def add(
+        self, sensors: Indices, errors: Floats, variances: Floats, weight: float, unsound: Collection[int]
+    ) -> None:
+        """`errors` and `variances` are steps × sensors, with NaN for an error that does not count."""
+        usable = errors == errors
+        if unsound:
+            usable[:, np.isin(sensors, list(unsound))] = False
+        counts = usable.sum(axis=0)
+        totals = np.where(usable, errors, 0.0).sum(axis=0), np.where(usable, variances, 0.0).sum(axis=0)
+        self._sums[:, sensors] += counts, weight * counts, *totals
+
+    def discard(self) -> None:
+        self._sums[:] = 0
+
+    def update(self, rate: float) -> None:
+        (used, estimate, chance), (counts, weights, errors, variances) = self.state, self._sums
+        gain, each = np.minimum(rate * weights / (counts + 1), 1.0), np.maximum(counts, 1)
+        estimate = estimate + gain * (errors / each + used - estimate)
+        chance = (1 - gain) ** 2 * chance + gain**2 * variances / each
+        scores = np.divide(estimate**2, chance, out=np.zeros_like(chance), where=chance > 0)
+        pooled = np.minimum(scores, _ALONE**2 * 2).sum() / max(1, np.count_nonzero(chance))
+        kept = 1 - 1 / np.maximum(np.maximum(scores / _ALONE**2, pooled), 1.0)
+        self.state = np.array([kept * estimate, estimate, chance])
+        self.discard()
