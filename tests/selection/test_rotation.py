@@ -92,3 +92,80 @@ def test_rotation_needs_a_goal_and_sensors_to_rotate():
     with pytest.warns(Notice, match="none is left to rotate"):
         assert select(model, budget=4, rotating=1).rotation == ()
     assert len(select(model, budget=2, rotating=5).rotation) == 1
+
+
+@pytest.mark.parametrize(("dt", "m"), [(3600, 9), (3600, 18), (60, 11), (900, 7), (86_400, 8)])
+def test_every_turn_comes_round_at_every_hour_and_weekday(dt, m):
+    plan = select(offset_site(m).replace(dt=dt), budget=1, rotating=1)
+    week = 7 * 86_400 // dt
+    assert len({start * len(plan.rotation) % week for start in range(week)}) == week
+
+
+def really_heard(plan, periods, rng):
+    """By filterpy, with devices at random phases: the unheard readings' error, and the readings a step."""
+    model, P, gaps, counts = plan.model, np.eye(plan.model.n), [], Counter()
+    phases, steps = rng.integers(periods), 40 * len(plan.turns)
+    for step in range(steps):
+        listened = [*plan.indices, *plan.turns[step % len(plan.turns)]]
+        heard = [sensor for sensor in listened if step % periods[sensor] == phases[sensor]]
+        _, P = predict(np.zeros(model.n), P, model.A, model.Q)
+        if heard:
+            _, P = update(
+                np.zeros(model.n), P, np.zeros(len(heard)), model.R[heard][:, heard], model.C[heard]
+            )
+        gaps.extend(np.delete((model.C @ P @ model.C.T + model.R).diagonal(), listened))
+        counts.update(heard)
+    return np.sqrt(np.mean(gaps[len(gaps) // 4 :])), np.array([counts[at] for at in range(model.m)]) / steps
+
+
+def test_a_slow_device_gets_a_turn_in_which_it_reports():
+    periods = np.array([1, 1, 1, 1, 5, 5, 5, 5, 12, 12])
+    plan = select(offset_site(10).replace(period=periods), readings=3)
+    error, rates = really_heard(plan, periods, np.random.default_rng(0))
+    assert (rates >= 1 / len(plan.turns)).all()
+    assert 2.7 < rates.sum() <= 3.01
+    assert error <= plan.predicted.unchosen <= 1.12 * error
+
+
+def test_turns_of_on_change_sensors_are_not_counted_on():
+    model = offset_site(8).replace(on_change=1, longest_silence=500)
+    with pytest.warns(Notice, match="only if it changes then"):
+        plan = select(model, budget=2, rotating=2)
+    assert plan.predicted.unchosen > 0.95 * plan.predicted.without_rotation.unchosen
+    assert len(select(model, readings=4).names) == 4
+
+
+def test_readings_are_split_about_as_well_as_by_trying_every_split(tmp_path):
+    model = offset_site(12)
+    plan = select(model, readings=4)
+    assert {len(plan.names) + len(turn) for turn in plan.rotation} == {4}
+    every = [select(model, budget=k, rotating=4 - k).predicted.unchosen for k in (1, 2, 3, 4)]
+    assert plan.predicted.unchosen <= 1.011 * min(every) < 0.9 * every[-1]
+    plan.save(tmp_path / "plan.json")
+    assert load_plan(tmp_path / "plan.json").goal == plan.goal
+
+
+def test_only_a_model_that_learns_rotates_where_that_loses():
+    model = Model(np.zeros((6, 6)), np.eye(6), [9, 8, 7, 1, 1, 1], 0.01)
+    assert select(model, readings=3).names == ("s0", "s1", "s2")
+    learning = select(model.replace(learns=True), readings=3)
+    assert learning.heard.all() and learning.heard.sum() == pytest.approx(3)
+    with pytest.warns(Notice, match="learns only from audits"):
+        assert select(model.replace(learns=True), readings=1).names == ("s0",)
+
+
+def test_readings_obey_the_rules_and_keep_unstable_states_in_sight():
+    plan = select(offset_site(12), readings=5, require=["s3", "s4"], forbid=["s0"], groups=[["s4", "s5"]])
+    assert {"s3", "s4", "s5"} <= set(plan.names) and plan.heard[0] == 0 and plan.heard.sum() <= 5
+    unstable = Model(np.diag([1.1, 1.1, 0.99, 0.99, 0.99]), np.eye(5), 1, 0.01, learns=True)
+    assert select(unstable, readings=3).names == ("s0", "s1")
+    with pytest.raises(InputError, match="settles what rotates"):
+        select(unstable, readings=3, rotating=1)
+
+
+def test_all_hears_every_allowed_sensor():
+    model = offset_site(6)
+    assert select(model, all=True).names == select(model, readings=9).names == model.sensors
+    assert select(model, all=True, forbid=["s0"]).names == model.sensors[1:]
+    with pytest.raises(InputError, match="--budget and --all are different goals"):
+        select(model, all=True, budget=2)

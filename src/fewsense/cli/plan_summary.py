@@ -81,7 +81,8 @@ def _least_squares(plan: Plan) -> dict[str, float] | None:
 
 def print_plan(plan: Plan, output: Path, report: Path | None, offers: Sequence[Offer] = ()) -> None:
     noun = "actuator" if plan.actuators else "sensor"
-    print(f"Chose {len(plan.sensors):,} of {count_text(plan.model.m, noun)} with {plan.method}:")
+    in_turn = f", and {plan.goal.rotating:,} a step of the others in turn" if plan.rotation else ""
+    print(f"Chose {len(plan.sensors):,} of {count_text(plan.model.m, noun)} with {plan.method}{in_turn}:")
     names = [name if name.isprintable() else repr(name) for name in plan.names[:_MOST_NAMES]]
     more = f" and {len(plan.names) - _MOST_NAMES:,} more" if len(plan.names) > _MOST_NAMES else ""
     print(
@@ -161,9 +162,8 @@ def _rotation_table(plan: Plan) -> list[str]:
     lines += [f"  {label:<26}{plan.error_of(errors):.4g}" for label, errors in rows.items()]
     if gain > 0:
         return [*lines, f"Rotating is better, by {gain:.1%}, and checks each of those sensors in turn.", ""]
-    verdict = (
-        f"Fixed is better, by {-gain:.1%}: --budget {fixed.sensors} gives that, but checks no sensor in turn."
-    )
+    lost = "checks no sensor in turn" + ", and the model learns less" * plan.model.learns
+    verdict = f"Fixed is better, by {-gain:.1%}: --budget {fixed.sensors} gives that, but {lost}."
     return [*lines, verdict, ""]
 
 
@@ -195,7 +195,14 @@ def _remarks(plan: Plan, *, advised: bool) -> list[str]:
     arriving, due = heard_shares(plan.model)
     if patchy := [sensor.name for sensor in plan.sensors if arriving[sensor.index] * due[sensor.index] < 1]:
         remarks.append(f"The errors allow for gaps and slow reports in {listing(patchy, 4)}.")
-    if plan.rules.groups and len(plan.sensors) < min(plan.goal.budget or 0, plan.model.m):
+    if slow := sorted(
+        {name for turn in plan.rotation for name in turn if due[plan.model.sensor_index[name]] < 1}
+    ):
+        remarks.append(f"The turns of {listing(slow, 4)} last until a report is due, for one reading each.")
+    if plan.goal.readings and not plan.rotation and len(plan.sensors) < plan.model.m:
+        remarks.append("No reading rotates, since fixed sensors do best here.")
+    whole = len(plan.sensors) < min(plan.goal.budget or 0, plan.model.m - len(plan.rules.forbidden))
+    if plan.rules.groups and whole and not (plan.goal.readings and plan.rotation):
         remarks.append(
             f"Devices and groups come whole, so {len(plan.sensors)} of the {plan.goal.budget} are used."
         )

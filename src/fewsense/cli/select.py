@@ -15,7 +15,11 @@ _PAPER = "The paper's methods"
 def select(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A .npz, .mat, .json or .toml model.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The plan to write.")] = Path("plan.json"),
-    budget: Annotated[int | None, panel_option(_GOAL, "K", "Least error with K sensors.")] = None,
+    readings: Annotated[
+        int | None,
+        panel_option(_GOAL, "N", "Least error with N readings a step, some fixed and some in turn."),
+    ] = None,
+    budget: Annotated[int | None, panel_option(_GOAL, "K", "Least error with K fixed sensors.")] = None,
     max_error: Annotated[
         float | None,
         panel_option(
@@ -32,6 +36,7 @@ def select(
         float | None,
         panel_option(_GOAL, "E", "Fewest sensors with a Gramian within E of that of all. Default: 0.5."),
     ] = None,
+    everything: Annotated[bool, panel_option(_GOAL, None, "Hear every sensor.", "--all")] = False,
     rotating: Annotated[
         int | None, typer.Option(metavar="J", help="Also hear J readings a step, from the others in turn.")
     ] = None,
@@ -124,6 +129,8 @@ def select(
             max_error_ratio=max_error_ratio,
             max_error=max_error,
             rotating=rotating,
+            readings=readings,
+            all=everything,
             method=method,
             delta=delta,
             horizon=horizon,

@@ -26,6 +26,8 @@ from fewsense.selection.constraints.units import Units
 from fewsense.selection.plans.assembly import assemble
 from fewsense.selection.plans.assessment import check_detectable
 from fewsense.selection.plans.plan import Plan
+from fewsense.selection.searches import goals
+from fewsense.selection.searches.split import fixed_count
 from fewsense.selection.searches.task import Choice, Task
 from fewsense.selection.workload import check_workload, minutes_needed, refuse_too_long
 from fewsense.storage import StrPath
@@ -40,6 +42,8 @@ def select(
     max_error_ratio: float | None = None,
     max_error: float | None = None,
     rotating: int | None = None,
+    readings: int | None = None,
+    all: bool = False,
     method: str | None = None,
     delta: float = 0.1,
     horizon: int | None = None,
@@ -76,10 +80,11 @@ def select(
     keep every error within it, or within that sensor's or state's own entry of `tolerances`.
     `max_error_ratio` finds the fewest whose error is at most that multiple of the error with all. `epsilon`
     finds the fewest whose weighted Gramian is within ε of that of all, and is 0.5 if no goal is given.
-    `rotating` adds that many readings a step, from a cycle over the other sensors.
+    `rotating` adds that many readings a step, from a cycle over the other sensors. `readings` spends that
+    many a step, split between fixed and rotating sensors for the least error. `all` hears every sensor.
     """
     progress = progress or silent
-    goal = request.checked_goal(epsilon, budget, max_error_ratio, max_error, rotating)
+    goal = request.checked_goal(epsilon, budget, max_error_ratio, max_error, rotating, readings, all)
     options = request.paper_options(goal, samples, delta, smallest, unweighted, metric)
     seed, horizon = request.whole("--seed", seed, 0, 2**63), request.horizon_of(horizon)
     if not max_minutes > 0:
@@ -102,6 +107,7 @@ def select(
         site = make_rules(
             model, cost_budget=cost_budget, survive=survive, tolerances=tolerances, base=table, **named
         )
+    goal = dataclasses.replace(goal, budget=model.m) if all else goal
     method, goal = request.method_and_goal(method, goal, options, site)
     request.only_for(method, metric=metric)
     from_paper = methods.METHODS[method].from_paper
@@ -121,10 +127,27 @@ def select(
         _mention_assumptions(forecast, method, goal)
         gramian = Gramian(model, checked_horizon(model.A, horizon), whitened=not from_paper)
         task = Task(forecast, gramian, method, goal, site, options, seed, progress)
-        choice = methods.choose(task)
+        plan = _split_plan(task) if goal.readings else assemble(task, methods.choose(task))
         if from_paper:
-            site_facts.mention_ignored_facts(model, method, choice.indices)
-        return dataclasses.replace(assemble(task, choice), positions=places)
+            site_facts.mention_ignored_facts(model, method, plan.indices)
+        site_facts.mention_turns(model, plan.turns)
+        return dataclasses.replace(plan, positions=places)
+
+
+def _split_plan(task: Task) -> Plan:
+    """A model that learns must hear every sensor, so it rotates even where that is predicted to lose."""
+    goal, learns = task.goal, task.forecast.model.learns
+    goals.check_feasible(task.forecast, task.units(), task.rules)
+    if (count := fixed_count(task)) < (readings := goal.readings or 0):
+        choice = methods.choose(dataclasses.replace(task, goal=dataclasses.replace(goal, budget=count)))
+        split = dataclasses.replace(goal, budget=count, rotating=readings - len(choice.indices))
+        plan = assemble(dataclasses.replace(task, goal=split), choice)
+        if learns or (plan.rotation_gain or 0) > 0:
+            return plan
+    plan = assemble(task, methods.choose(task))
+    if learns and len(plan.sensors) < len(task.units().usable):
+        notice("No reading is left to rotate, so the model learns only from audits. Give more --readings.")
+    return plan
 
 
 def plan_for(

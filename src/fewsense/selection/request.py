@@ -18,6 +18,7 @@ from fewsense.selection.methods.sorted_baseline import METRICS
 from fewsense.selection.searches.task import PaperOptions
 
 _LONGEST_HORIZON = 1_000_000
+_MOST_SENSORS = 10**12
 _ERROR_GOALS = "--budget, --cost-budget, --max-error or --max-error-ratio"
 
 
@@ -56,11 +57,22 @@ def checked_goal(
     max_error_ratio: float | None,
     max_error: float | None,
     rotating: int | None,
+    readings: int | None = None,
+    everything: bool = False,
 ) -> Goal:
+    """Until they are split, `readings` stand as the budget too. `everything` is a budget that all fit in."""
     goals = {"epsilon": epsilon, "budget": budget, "max_error_ratio": max_error_ratio, "max_error": max_error}
+    goals |= {"readings": readings, "all": everything or None}
     given = [_flag(name) for name, value in goals.items() if value is not None]
     if len(given) > 1:
         raise InputError(f"{' and '.join(given)} are different goals. Give one of them.")
+    if rotating is not None and (readings is not None or everything):
+        raise InputError(
+            f"{given[0]} settles what rotates by itself. Drop --rotating, or give it with --budget."
+        )
+    if readings is not None:
+        budget = readings = whole("--readings", readings, 1, _MOST_SENSORS)
+    budget = _MOST_SENSORS if everything else budget
     if epsilon is not None and not 0 < epsilon < 1:
         raise InputError(f"--epsilon is {epsilon:g}, but must lie between 0 and 1, such as 0.5.")
     if max_error_ratio is not None and not 1 <= max_error_ratio < math.inf:
@@ -75,11 +87,12 @@ def checked_goal(
         )
     return Goal(
         epsilon=_plain(epsilon),
-        budget=None if budget is None else whole("--budget", budget, 1, 10**12),
+        budget=None if budget is None else whole("--budget", budget, 1, _MOST_SENSORS),
         max_error_ratio=_plain(max_error_ratio),
         max_error=_plain(max_error),
         within_limits=max_error is not None,
         rotating=None if rotating is None else whole("--rotating", rotating, 0, 10**6) or None,
+        readings=readings,
     )
 
 
@@ -118,7 +131,7 @@ def method_and_goal(method: str | None, goal: Goal, options: PaperOptions, rules
     if method == "min-error" and not by_error:
         raise InputError(f"min-error needs a goal. Give {_ERROR_GOALS}.")
     only_for(method, max_error_ratio=goal.max_error_ratio, max_error=goal.max_error, rotating=goal.rotating)
-    only_for(method, **drawing)
+    only_for(method, readings=goal.readings, **drawing)
     if METHODS[method].from_paper and rules != Rules():
         raise InputError(
             f"{method} is the paper's method and obeys no site rules. Use certified or min-error."

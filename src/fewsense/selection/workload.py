@@ -20,7 +20,7 @@ def minutes_needed(model: Model, method: str, goal: Goal, horizon: int | None, s
     solutions = 3.0
     if method == "min-error":
         count = min(m, goal.budget or _USUAL_COUNT)
-        searches = 1 + (goal.rotating is not None)
+        searches = 1 + (goal.rotating is not None) + 2 * (goal.readings is not None)
         # Beyond 48, sensors join in batches.
         picks = min(count, 48 + 24 * math.log(max(count / 48, 1)))
         solutions += (

@@ -55,7 +55,7 @@ def settled_cycle(forecast: Forecast, fixed: Indices, posterior: Floats, turns: 
 
 def _means(forecast: Forecast, fixed: Indices, P: Floats, turns: Sequence[Indices]) -> tuple[Floats, Floats]:
     """The mean of P, and for each sensor the mean of cPcᵀ with zero at the steps that do not hear it."""
-    plant = forecast.plant
+    plant = forecast.plant_beside(fixed)
     always = riccati.whitened_rows(plant, fixed)
 
     def stepped(P: Floats, turn: Indices) -> Floats:

@@ -13,7 +13,7 @@ from fewsense.selection.analysis.effort import Effort
 from fewsense.selection.analysis.noise import gap_variances
 from fewsense.selection.analysis.shares import chunks, shortened
 from fewsense.selection.analysis.spread import long_run_spread
-from fewsense.selection.analysis.stand_in import BROAD, is_static, stand_in
+from fewsense.selection.analysis.stand_in import BROAD, is_static, stand_in, with_variances
 from fewsense.selection.constraints.objective import Objective
 
 _NOISE_FLOOR = 1e-10
@@ -89,6 +89,12 @@ class Forecast:
         if objective.normalise:
             weights /= np.where(self.spread.diagonal() > 0, self.spread.diagonal(), 1.0)
         return np.diag(weights)
+
+    def plant_beside(self, fixed: Indices) -> Model:
+        """`plant`, with the noise of sensors that are heard in turns for all but the fixed ones."""
+        in_turns = np.ones(self.model.m, dtype=bool)
+        in_turns[fixed] = False
+        return with_variances(self.plant, gap_variances(self.model, in_turns))
 
     def posterior(self, indices: Indices) -> Floats | None:
         """The settled covariance after an update, to full accuracy; None if the error is unbounded."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fewsense.arrays import Floats, row_variances
+from fewsense.arrays import Floats, Indices, Mask, row_variances
 from fewsense.models.model import Model
 
 # A sensor that is heard at this share of the steps counts as always heard.
@@ -10,6 +10,8 @@ _STEADY = 0.9
 # Readings go missing in runs. This is the g below for runs of about five steps.
 _OUTAGE_STEPS = 10
 _MOST_DOUBLINGS = 14
+# In steps: long enough for such a sensor's turns to count for nearly nothing.
+_UNKNOWN_SILENCE = 1000
 
 
 def heard_shares(model: Model) -> tuple[Floats, Floats]:
@@ -24,14 +26,26 @@ def heard_shares(model: Model) -> tuple[Floats, Floats]:
     return np.where((arriving > 0) & (arriving < _STEADY), arriving, 1.0), np.where(due < _STEADY, due, 1.0)
 
 
-def gap_variances(model: Model) -> Floats:
+def steps_to_hear(model: Model) -> Indices:
+    """For how many steps in a row each sensor must be listened to, for one of its reports to be due."""
+    return np.ceil(1 / heard_shares(model)[1] - (1 - _STEADY)).astype(np.intp)
+
+
+def gap_variances(model: Model, in_turns: Mask | bool = False) -> Floats:
     """The noise of a sensor that is always heard, and as useful as each of these with its gaps.
 
     For one heard at a share s of the steps, that is r/s + (1/s − 1) v(g), where v(g) = Σ_{t<g} cAᵗQ(cAᵗ)ᵀ is
     how far its quantity moves in g steps. With one report in k steps, g = (k + 1)/4 gives the mean error of
     a sharply read random walk exactly.
+
+    The silence of an on-change sensor tells nothing if it is heard only `in_turns`. All that it is sure to
+    send is one report in its longest silence.
     """
     arriving, due = heard_shares(model)
+    silence = np.where(
+        model.facts.longest_silence > 0, model.facts.longest_silence / model.dt, _UNKNOWN_SILENCE
+    )
+    due = np.where(in_turns & (model.facts.on_change > 0), 1 / np.maximum(silence, 1), due)
     shares, variances = arriving * due, model.variances.copy()
     if (patchy := shares < 1).any():
         steps = (1 / due + 1) / 4 + _OUTAGE_STEPS * (arriving < 1)

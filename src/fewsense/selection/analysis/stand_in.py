@@ -37,10 +37,7 @@ class StandIn:
 
 def stand_in(model: Model, variances: Floats, objective: Objective, usable: Indices) -> StandIn:
     """`variances` replaces the diagonal of R, and `usable` are the sensors that may be heard."""
-    plant = model
-    if not np.array_equal(variances, model.variances):
-        noise = model.noise + np.diag(variances - model.variances) if model.correlated else variances
-        plant = _changed(model, model.A, model.Q, noise)
+    plant = with_variances(model, variances)
     detectability = Detectability(plant)
     states, sensors = np.zeros(model.n, dtype=bool), np.zeros(model.m, dtype=bool)
     if (drift := detectability.drift(usable)) is not None:
@@ -53,6 +50,13 @@ def stand_in(model: Model, variances: Floats, objective: Objective, usable: Indi
         root = np.linalg.pinv(riccati.whitened_rows(plant, np.arange(model.m)) / scale) / scale[:, None]
         plant = _changed(plant, np.zeros_like(model.A), BROAD * root @ root.T, plant.noise)
     return StandIn(plant, detectability, states, sensors)
+
+
+def with_variances(model: Model, variances: Floats) -> Model:
+    if np.array_equal(variances, model.variances):
+        return model
+    noise = model.noise + np.diag(variances - model.variances) if model.correlated else variances
+    return _changed(model, model.A, model.Q, noise)
 
 
 def _changed(model: Model, A: Floats, Q: Floats, noise: Floats) -> Model:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 class Goal:
     """What was asked for. `delta` is the chance of failure that a theorem's sample count allows.
 
-    `within_limits` says that the goal was `max_error`, the rules' tolerances, or both.
+    `within_limits` says that the goal was `max_error`, the rules' tolerances, or both. `readings` is the
+    sum that `select` split into `budget` and `rotating` by itself.
     """
 
     epsilon: float | None = None
@@ -17,6 +18,7 @@ class Goal:
     max_error: float | None = None
     within_limits: bool = False
     rotating: int | None = None
+    readings: int | None = None
 
     @property
     def by_error(self) -> bool:

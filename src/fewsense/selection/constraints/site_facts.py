@@ -5,6 +5,7 @@ Sensors of one device arrive in one message, so they form a group. One that has 
 
 import dataclasses
 from collections import defaultdict
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -81,6 +82,16 @@ def mention_ignored_facts(model: Model, method: str, chosen: Indices) -> None:
     faults += [f"split {count_text(split, 'device')}"] * bool(split)
     if faults:
         notice(f"{method} obeys no site rules, and {' and '.join(faults)}. min-error would not.")
+
+
+def mention_turns(model: Model, turns: Sequence[Indices]) -> None:
+    quiet = sorted({index for turn in turns for index in turn[model.facts.on_change[turn] > 0].tolist()})
+    if quiet:
+        names = listing([model.sensors[at] for at in quiet])
+        notice(
+            f"A sensor that reports on change ({names}) is heard in its turn only if it changes then, or if "
+            "its value is retained. The predicted error counts on neither."
+        )
 
 
 def mention_units(model: Model, goal: Goal, objective: Objective, rules: Rules) -> None:

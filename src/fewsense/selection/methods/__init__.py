@@ -27,7 +27,7 @@ class Method:
 _SAMPLING = Method("sampling", ("epsilon", "samples", "smallest", "unweighted"), from_paper=True)
 METHODS = {
     "certified": Method("certified", ("epsilon",)),
-    "min-error": Method("min_error", ("max_error_ratio", "max_error", "rotating")),
+    "min-error": Method("min_error", ("max_error_ratio", "max_error", "rotating", "readings")),
     "spectral": _SAMPLING,
     "max-eig": _SAMPLING,
     "trace": _SAMPLING,

@@ -11,7 +11,7 @@ from fewsense.selection.constraints.objective import Goal
 from fewsense.selection.plans.assessment import certify, predict, worst_sensor
 from fewsense.selection.plans.figures import Alternative
 from fewsense.selection.plans.plan import ChosenSensor, Plan
-from fewsense.selection.searches.rotation import best_rotation
+from fewsense.selection.searches.rotation import Rotations
 from fewsense.selection.searches.task import Choice, Sample, Task
 
 
@@ -57,12 +57,13 @@ def _with_sample(plan: Plan, sample: Sample, unweighted: bool) -> Plan:
 
 def _with_rotation(plan: Plan, task: Task) -> Plan:
     forecast, extra = task.forecast, task.goal.rotating or 0
-    if not (turns := best_rotation(task, plan.indices)):
+    if not (turns := Rotations(forecast, task.rules, plan.indices, extra).best(task.progress)):
         notice("Every allowed sensor is chosen, so none is left to rotate.")
         return plan
-    if (largest := max(map(len, turns))) > extra:
+    units = task.units()
+    if (largest := int(units.sizes[units.unit_of[np.concatenate(turns)]].max())) > extra:
         notice(
-            f"A group of {largest} sensors rotates together, which is more than --rotating {extra}. "
+            f"A group of {largest} sensors rotates together, which is more than the {extra} a step that may. "
             f"Quiet steps follow it, so the mean stays within {extra}."
         )
     task.progress("Working out the error with rotation", None)
