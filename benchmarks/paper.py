@@ -11,9 +11,9 @@ import numpy as np
 
 from benchmarks.tables import print_table
 from fewsense import select
+from fewsense.estimators.riccati import steady_covariances
 from fewsense.reports import pages
 from fewsense.selection.analysis.gramian import Gramian, spectral_radius
-from fewsense.selection.analysis.riccati import steady_covariances
 from fewsense.selection.methods import sorted_baseline
 from fewsense.selection.methods.sampling import Sampler
 from fewsense.selection.plans.least_squares import weighted_error

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from fewsense.logs import read_log as read_log
     from fewsense.models.files import load_model as load_model
     from fewsense.models.files import save_model as save_model
+    from fewsense.models.linearisation import linearise as linearise
     from fewsense.models.model import Model as Model
+    from fewsense.models.scheduled import Scheduled as Scheduled
     from fewsense.replay.session import Replay as Replay
     from fewsense.reports.plan_report import write_plan_report as write_plan_report
     from fewsense.runtime.embedding import Runtime as Runtime
@@ -45,7 +47,9 @@ __all__, __getattr__, __dir__ = exports(
         "models.files": ["load_model", "save_model"],
         "fitting.learn": ["fit"],
         "logs": ["read_log"],
+        "models.linearisation": ["linearise"],
         "models.model": ["Model"],
+        "models.scheduled": ["Scheduled"],
         "reports.plan_report": ["write_plan_report"],
         "replay.session": ["Replay"],
         "runtime.embedding": ["Runtime", "ShadowRuntime"],

@@ -34,6 +34,15 @@ def square_root(covariance: Floats) -> Floats:
     return root
 
 
+def shortened(rows: Floats) -> Floats:
+    """At most n rows with the same Gram matrix, by QR; a tall matrix in slabs that stay in the cache."""
+    count, n = rows.shape[-2:]
+    slab = max(4 * n, 25_000 // n)
+    if rows.ndim == 2 and count > 2 * slab:
+        return shortened(np.vstack([shortened(rows[at : at + slab]) for at in range(0, count, slab)]))
+    return np.asarray(np.linalg.qr(rows, mode="r")) if count > n else rows
+
+
 def row_variances(C: Floats, P: Floats) -> Floats:
     """The diagonal of C P Cᵀ, without forming it."""
     variances: Floats = np.vecdot(C.dot(P), C)

@@ -191,7 +191,7 @@ MODULES = {
     "selection.plan_file": ["selection.plans.plan_format", "retired"],
     "selection.plan_format": ["selection.plans.plan_format"],
     "selection.positions": ["selection.constraints.positions"],
-    "selection.riccati": ["selection.analysis.riccati"],
+    "selection.riccati": ["estimators.riccati"],
     "selection.rotation": ["selection.searches.rotation"],
     "selection.rule_table": ["selection.constraints.rule_table"],
     "selection.rules": ["selection.constraints.rules"],

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from fewsense.models.scheduled import Scheduled
 from fewsense.selection.analysis.noise import heard_shares
 from fewsense.selection.analysis.stand_in import is_static
 from fewsense.selection.plans.figures import Alternative, Predicted
@@ -107,6 +108,8 @@ def _figures(plan: Plan) -> list[tuple[str, str]]:
         ),
         ("", f"({kind} RMS of {plan.objective_text}{_in_unit(plan)})"),
     ]
+    if isinstance(plan.model, Scheduled):
+        lines.append(("", f"over {plan.model.schedule_text}"))
     if plan.bound_text:
         lines.append(("", plan.bound_text))
     if plan.objective.kind == "sensors" and predicted.unchosen is not None:

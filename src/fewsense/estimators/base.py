@@ -7,7 +7,7 @@ all it takes to rewind a filter, or to hand its state to a filter with other sen
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -51,6 +51,7 @@ class Estimator(ABC):
         self._intake = Intake(model)
         model = vars(self)["model"] = self._intake.model
         self._stepped = _Stepped()
+        self._points: dict[Model, Self] | None = {} if len(model.models) > 1 else None
         self._expected: list[Any] = [None, None]  # the last prior asked about, and its diag(C P Cᵀ)
         # What a step with no inputs adds, or None where that is nothing, which saves a sum.
         self._idle_push, self._idle_level = (
@@ -64,7 +65,7 @@ class Estimator(ABC):
         )
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({repr(self.model).removeprefix('Model(')}"
+        return f"{type(self).__name__}({repr(self.model).partition('(')[2]}"
 
     def __setattr__(self, name: str, value: Any) -> None:
         ours = type(self).__module__.startswith("fewsense.")  # a subclass may keep what it likes
@@ -72,6 +73,14 @@ class Estimator(ABC):
             advice = _ADVICE.get(name, "Make a new {kind}(model).").format(kind=type(self).__name__)
             raise ReadOnlyError(f"setting {name} would have no effect on the filter. {advice}")
         super().__setattr__(name, value)
+
+    def at(self, u: Floats | None) -> Self:
+        """The estimator of a step with these inputs: another one only if the model is scheduled."""
+        if self._points is None:
+            return self
+        if (model := self.model.model_for(u)) not in self._points:
+            self._points[model] = type(self)(model)
+        return self._points[model]
 
     @property
     def estimate(self) -> Estimate:
@@ -95,6 +104,8 @@ class Estimator(ABC):
         """
         at, intake = self._stepped, self._intake
         readings, inputs = intake.readings(y), at.u if u is None else intake.inputs(u)
+        if self._points is not None:
+            intake.mention_uncovered([inputs])
         last = at.estimate or self.initial()
         if R is None and not at.is_prior:
             latest = self._advance(last, at.u, readings, inputs)
@@ -142,6 +153,8 @@ class Estimator(ABC):
         self, prior: Estimate, y: Floats, u: Floats | None = None, noise: Floats | None = None
     ) -> tuple[Floats, Floats]:
         """y − C x − D u − offset, and the deviation that the model expects of each: √diag(C P Cᵀ + R)."""
+        if self._points is not None:
+            return self.at(u).innovations(prior, y, u, noise)
         model = self.model
         if self._expected[0] is not prior.spread:
             self._expected[:] = prior.spread, self._adopted(prior.spread).variances(model.C)
@@ -150,6 +163,8 @@ class Estimator(ABC):
 
     def skip(self, estimate: Estimate, steps: int, u: Floats | None = None) -> Estimate:
         """Predict `steps` ahead under a constant input, in O(log steps)."""
+        if self._points is not None:
+            return self.at(u).skip(estimate, steps, u)
         model, spread = self.model, self._adopted(estimate.spread)
         x, P, lost = estimate.x, spread.P, np.zeros(model.n)
         if isinstance(spread, Diffuse):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,16 @@ class Block(NamedTuple):
         centred = self.Y[start:stop] - model.level(U)
         return centred, np.tile(model.push(None), (len(centred), 1)) if U is None else model.push(U)
 
+    def part(self, start: int, stop: int) -> "Block":
+        return Block(self.Y[start:stop], *(None if rows is None else rows[start:stop] for rows in self[1:]))
+
+    def by_model(self, kalman: KalmanRecursion) -> list[tuple[KalmanRecursion, "Block"]]:
+        """The stretches of steps that share one linear model, each with its filter."""
+        if self.U is None or not len(self.U):
+            return [(kalman.at(None), self)]
+        edges = [0, *kalman.model.switches(self.U).tolist(), len(self.U)]
+        return [(kalman.at(self.U[start]), self.part(start, stop)) for start, stop in pairwise(edges)]
+
     def breaks(self) -> Indices:
         """The steps that differ in their sensors from the step before, and one past each end."""
         present = np.isfinite(self.Y)
@@ -63,6 +74,17 @@ def block_steps(n: int, m: int) -> int:
 
 def forward(kalman: KalmanRecursion, prior: Estimate, block: Block) -> Pass:
     """The log-likelihood is −½ Σ (ln 2π per reading + ln det S + νᵀ S⁻¹ ν), over the innovations ν."""
+    passes = []
+    for own, part in block.by_model(kalman):
+        passes.append(_forward(own, prior, part))
+        prior = passes[-1].next_prior
+    if len(passes) == 1:
+        return passes[0]
+    x, spreads = np.concatenate([one.x for one in passes]), [s for one in passes for s in one.spreads]
+    return Pass(x, spreads, sum(one.log_likelihood for one in passes), prior)
+
+
+def _forward(kalman: KalmanRecursion, prior: Estimate, block: Block) -> Pass:
     steps, breaks = len(block.Y), block.breaks()
     x, spreads, misfit, k = np.empty((steps, kalman.model.n)), list[Spread](), 0.0, 0
     long_runs = np.append(breaks[:-1][np.diff(breaks) >= _LONG_RUN], steps)

@@ -1,6 +1,6 @@
 """What callers hand to an estimator, as arrays in its model's order and units."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from fewsense.arrays import Floats
 from fewsense.errors import InputError, notice
 from fewsense.models import labels
 from fewsense.models.model import Model
+from fewsense.models.scheduled import Scheduled
 
 # The filter keeps its digits with far sharper sensors than the rest of the program could divide by.
 _SHARPER = 1e-6
@@ -39,6 +40,7 @@ class Intake:
             self._plan, source = source, source.reduced
         self.model: Model = source
         self._whole: Model = source if self._plan is None else self._plan.model
+        self.weights = np.ones(source.m) if self._plan is None else self._plan.weights
         self._ready = (source.m,) if self._plan is None else None
 
     def readings(self, y: Any, *, many: bool = False) -> Floats:
@@ -59,6 +61,13 @@ class Intake:
             hint = "Leave u out to keep the last input." if steps is None else "Fill its gaps first."
             raise InputError(f"{name} must hold finite numbers only. {hint}")
         return inputs.copy()
+
+    def mention_uncovered(self, inputs: Iterable[Floats | None]) -> None:
+        if isinstance(model := self.model, Scheduled) and not all(map(model.covers, inputs)):
+            notice(
+                f"The input {model.by!r} is missing, or outside the schedule of {model.schedule_text}. "
+                "Errors may be well beyond std there."
+            )
 
     def variances(self, R: Any, steps: int | None = None) -> Floats:
         """One for all sensors, one for each, or a row of those for each step. NaN is the model's own."""

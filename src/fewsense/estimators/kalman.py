@@ -2,14 +2,18 @@
 
 import itertools
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from fewsense.arrays import Indices
 from fewsense.errors import notice
 from fewsense.estimators import batch, smoother
 from fewsense.estimators.recursion import KalmanRecursion
 from fewsense.estimators.spread import Estimate
+from fewsense.estimators.steady_state import SteadyState, steady_state
+from fewsense.estimators.time_index import steps_of
 from fewsense.estimators.track import Track
 from fewsense.models.labels import labels_of
 
@@ -26,35 +30,48 @@ class KalmanFilter(KalmanRecursion):
 
         U is steps × inputs; a DataFrame Y may hold them itself. R holds variances in place of the model's,
         one per sensor or steps × sensors. It starts from the model's prior, and leaves `step` where it was.
+        Steps that a DataFrame's time index skips are steps with no readings.
         """
-        return self._track(Y, self._passes(self._blocks(Y, U, R)), covariances, smoothed=False)
+        blocks, rows = self._blocks(Y, U, R)
+        return self._track(Y, rows, self._passes(blocks), covariances, smoothed=False)
 
     def smooth(self, Y: Any, U: Any = None, *, R: Any = None, covariances: bool = False) -> Track:
         """Each step's estimate from all the readings, earlier and later. Arguments are as for `filter`."""
-        passes = (done for _, done in smoother.smooth_blocks(self, self._blocks(Y, U, R)))
-        return self._track(Y, passes, covariances, smoothed=True)
+        blocks, rows = self._blocks(Y, U, R)
+        passes = (done for _, done in smoother.smooth_blocks(self, blocks))
+        return self._track(Y, rows, passes, covariances, smoothed=True)
 
     def smooth_stream(self, rows: Iterable[smoother.Row]) -> Iterator[Estimate]:
         """`smooth` in bounded memory, for rows of (y, variances or None, u or None) as for `update`."""
         return smoother.smooth_stream(self, rows)
 
-    def _blocks(self, Y: Any, U: Any, R: Any) -> list[batch.Block]:
+    def steady_state(self, u: Any = None) -> SteadyState:
+        """The gain and the covariances that the filter settles at. `u` picks the point of a scheduled model.
+
+        For a plan, the gain acts on the chosen sensors' readings as they give them.
+        """
+        settled = steady_state(self.at(None if u is None else self._intake.inputs(u)).sensors)
+        return replace(settled, gain=settled.gain * self._intake.weights)
+
+    def _blocks(self, Y: Any, U: Any, R: Any) -> tuple[list[batch.Block], Indices | None]:
+        """Every step, and which of them are rows of Y if its time index skips some."""
         model, readings = self.model, self._intake.readings(Y, many=True)
-        steps, size = len(readings), batch.block_steps(model.n, model.m)
         if U is None and model.p:
             if set(labels_of(Y, model.inputs) or ()) & set(model.inputs):
                 U = {name: Y[name] for name in model.inputs if name in Y}
             else:
                 taken = "u_op" if model.u_op.any() else "zero"
                 notice(f"The model has inputs, but none were given, so they are taken as {taken}. Give U.")
-        noise = None if R is None else self._intake.variances(R, steps)
-        parts = readings, noise, None if U is None else self._intake.inputs(U, steps)
-        return [
-            batch.Block(
-                readings[at : at + size], *(None if p is None else p[at : at + size] for p in parts[1:])
-            )
-            for at in range(0, steps, size)
-        ]
+        noise = None if R is None else self._intake.variances(R, len(readings))
+        whole = batch.Block(readings, noise, None if U is None else self._intake.inputs(U, len(readings)))
+        self._intake.mention_uncovered(() if whole.U is None else whole.U)
+        if (rows := steps_of(Y, model.dt)) is not None:
+            last_row = rows.searchsorted(np.arange(rows[-1] + 1), "right") - 1  # inputs hold across a gap
+            filled = np.full((len(last_row), model.m), np.nan)
+            filled[rows] = readings
+            whole = batch.Block(filled, *(None if part is None else part[last_row] for part in whole[1:]))
+        size = batch.block_steps(model.n, model.m)
+        return [whole.part(at, at + size) for at in range(0, len(whole.Y), size)], rows
 
     def _passes(self, blocks: Iterable[batch.Block]) -> Iterator[batch.Pass]:
         prior = self.initial()
@@ -62,17 +79,26 @@ class KalmanFilter(KalmanRecursion):
             yield (done := batch.forward(self, prior, block))
             prior = done.next_prior
 
-    def _track(self, Y: Any, passes: Iterable[batch.Pass], covariances: bool, smoothed: bool) -> Track:
+    def _track(
+        self, Y: Any, rows: Indices | None, passes: Iterable[batch.Pass], covariances: bool, smoothed: bool
+    ) -> Track:
         n, log_likelihood = self.model.n, 0.0
         x, std, P = [np.zeros((0, n))], [np.zeros((0, n))], [np.zeros((0, n, n))]
+        first = 0
         for done in passes:
-            runs = [(spread, len(list(same))) for spread, same in itertools.groupby(done.spreads)]
+            means, spreads, stop = done.x, done.spreads, first + len(done.x)
+            if rows is not None:
+                wanted = rows[slice(*rows.searchsorted([first, stop]))] - first
+                means, spreads = means[wanted], [spreads[at] for at in wanted]
+            first, log_likelihood = stop, log_likelihood + done.log_likelihood
+            if not spreads:
+                continue
+            runs = [(spread, len(list(same))) for spread, same in itertools.groupby(spreads)]
             lengths = [length for _, length in runs]
-            x.append(done.x)
+            x.append(means)
             std.append(np.repeat([spread.std for spread, _ in runs], lengths, axis=0))
             if covariances:
                 P.append(np.repeat([spread.P for spread, _ in runs], lengths, axis=0))
-            log_likelihood += done.log_likelihood
         kept, index = np.concatenate(P) if covariances else None, Y.index if hasattr(Y, "iloc") else None
         return Track(
             self.model, np.concatenate(x), np.concatenate(std), log_likelihood, smoothed, kept, index

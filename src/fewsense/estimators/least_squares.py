@@ -5,7 +5,7 @@ overflows when A is unstable nor fails when A is singular.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -58,7 +58,13 @@ class LeastSquares(Estimator):
     def __repr__(self) -> str:
         return f"{super().__repr__()[:-1]}, forgetting={self.forgetting:g})"
 
+    def at(self, u: Floats | None) -> Self:
+        (own := super().at(u)).forgetting = self.forgetting
+        return own
+
     def predict(self, estimate: Estimate, u: Floats | None = None) -> Estimate:
+        if self._points is not None:
+            return self.at(u).predict(estimate, u)
         A, fit = self.model.A, self._fit(estimate)
         known = A @ fit.known / np.sqrt(self.forgetting)
         if np.linalg.norm(known / self._units) > fit.ceiling:
@@ -97,6 +103,8 @@ class LeastSquares(Estimator):
     def update(
         self, prior: Estimate, y: Floats, u: Floats | None = None, noise: Floats | None = None
     ) -> Estimate:
+        if self._points is not None:
+            return self.at(u).update(prior, y, u, noise)
         present = np.isfinite(y)
         C = self.model.C[present]
         fit = self._fit(prior)

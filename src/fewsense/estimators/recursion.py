@@ -56,6 +56,8 @@ class KalmanRecursion(Estimator):
         vars(self)["sensors"] = Sensors(model)
 
     def predict(self, estimate: Estimate, u: Floats | None = None) -> Estimate:
+        if self._points is not None:
+            return self.at(u).predict(estimate, u)
         x, spread = self._mean_ahead(estimate.x, u), self._adopted(estimate.spread)
         memory = self._memory(spread)
         if type(memory) is Steady and spread is memory.posterior:
@@ -88,6 +90,8 @@ class KalmanRecursion(Estimator):
         self, prior: Estimate, y: Floats, u: Floats | None, noise: Floats | None, score: bool = True
     ) -> tuple[Estimate, float]:
         """With the misfit ln det S + νᵀ S⁻¹ ν of the innovations ν, whose covariance is S."""
+        if self._points is not None:
+            return self.at(u).scored_update(prior, y, u, noise, score)
         mask, spread = np.isfinite(y), self._adopted(prior.spread)
         residual = self._centred(y, u) - self.model.C.dot(prior.x)
         memory = self._memory(spread) if noise is None else None

@@ -67,6 +67,18 @@ def smooth_blocks(kalman: KalmanRecursion, blocks: Shelf | Sequence[Block]) -> I
 
 def _backward(kalman: KalmanRecursion, block: Block, later: Later) -> tuple[list[Floats], Floats, Later]:
     """Each step's H and z, and `later` moved from the state after the block to its first one."""
+    Hs, zs = list[Floats](), []
+    for own, part in block.by_model(kalman)[::-1]:
+        more, z, later = _backward_with_one_model(own, part, later)
+        Hs += more
+        zs.append(z)
+    return Hs[::-1], np.concatenate(zs[::-1]), later
+
+
+def _backward_with_one_model(
+    kalman: KalmanRecursion, block: Block, later: Later
+) -> tuple[list[Floats], Floats, Later]:
+    """The same, with the last step's H first."""
     model, breaks, steps = kalman.model, block.breaks(), len(block.Y)
     centred, pushes = block.drive(model, 0, steps)
     carry = _Carry(kalman)
@@ -89,7 +101,7 @@ def _backward(kalman: KalmanRecursion, block: Block, later: Later) -> tuple[list
                 mark, marked = H, k
             later = Later(np.concatenate([present.H, H]), np.concatenate([white[k - start], z[k]]))
             k -= 1
-    return Hs[::-1], z, later
+    return Hs, z, later
 
 
 class _Carry:

@@ -6,6 +6,8 @@ __all__, __getattr__, __dir__ = exports(
     __name__,
     {
         "model": ["Model"],
+        "scheduled": ["Scheduled"],
+        "linearisation": ["linearise"],
         "files": ["load_model", "save_model"],
         "sensor_facts": ["SensorFacts"],
     },

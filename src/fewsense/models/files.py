@@ -1,7 +1,8 @@
 """Get a Model from a file or a state-space object, with the user's flags laid over it, and save one."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fewsense.arrays import Floats
-from fewsense.errors import InputError, blaming, notice
+from fewsense.errors import InputError, blaming, did_you_mean, notice
 from fewsense.models import checks
-from fewsense.models.formats import NAME_KEYS, read_fields
+from fewsense.models.formats import KEYS, NAME_KEYS, read_fields
 from fewsense.models.model import Model
+from fewsense.models.scheduled import from_fields
 from fewsense.models.sensor_facts import FACTS
 from fewsense.storage import StrPath
 
@@ -28,7 +30,7 @@ def load_model(
     G: ArrayLike | None = None,
     check: Callable[[Model], None] | None = None,
 ) -> Model:
-    """A model from a .npz, .mat, .json or .toml file, a python-control or scipy system, or a Model.
+    """A model from a .npz, .mat, .json or .toml file, a dict of its keys, a state-space system, or a Model.
 
     With `continuous`, A and B are continuous-time and Q is a noise intensity; R stays a variance per reading.
     With `candidates="states"` there is one sensor on each state, in place of C. With G, such as a
@@ -45,21 +47,27 @@ def load_model(
     given = {"dt": dt, "Q": process_noise, "R": measurement_noise, "G": G, "continuous": continuous or None}
     flags = {key: value for key, value in given.items() if value is not None}
 
-    if isinstance(source, str | os.PathLike):
-        with blaming(source):
-            return _build(read_fields(Path(source)), flags, candidates, check)
-    if isinstance(source, Model):
-        return (
-            _build(source.arguments(), flags, candidates, check)
-            if flags or candidates == "states"
-            else source
-        )
-    return _build(_system_fields(source), flags, candidates, check)
+    if isinstance(source, Model) and not flags and candidates != "states":
+        return source
+    with blaming(source):
+        return from_fields(_fields_of(source), lambda fields: _build(fields, flags, candidates, check))
 
 
 def save_model(model: Model, path: StrPath) -> None:
     """Write the model whole or not at all, in the format that the name's ending asks for."""
     model.save(path)
+
+
+def _fields_of(source: Any) -> Mapping[str, Any]:
+    if isinstance(source, str | os.PathLike):
+        return read_fields(Path(source))
+    if isinstance(source, Mapping):
+        for key in source.keys() - {*KEYS, "N"}:
+            raise InputError(
+                f"{key!r} is not a key of a model.{did_you_mean(str(key), KEYS) or ' Leave it out.'}"
+            )
+        return {key: value for key, value in source.items() if key != "format"}
+    return source.arguments() if isinstance(source, Model) else _system_fields(source)
 
 
 def _system_fields(system: Any) -> dict[str, Any]:
@@ -107,7 +115,11 @@ def _build(
     if check:
         check(model)
     if mass is not None or continuous:
-        model = _explicit_steps(model, mass, continuous)
+        stated, model = model, _explicit_steps(model, mass, continuous)
+        model.stated_Q, model.stepped_noise = (
+            stated.stated_Q,
+            partial(_stepped_noise, stated, mass, continuous),
+        )
     if "dt" not in fields:
         hint = " A looks continuous-time: if it is, give --continuous." if _looks_continuous(model.A) else ""
         notice(f"The model has no dt, so a step is 1 second. Give dt or --dt.{hint}")
@@ -126,6 +138,10 @@ def _explicit_steps(model: Model, mass: Any, continuous: bool) -> Model:
     if continuous:
         A, B, Q = discretise(A, B, Q, model.dt)
     return model.replace(A=A, B=B[:, :-1] if model.p else None, Q=Q, dx_op=B[:, -1])
+
+
+def _stepped_noise(stated: Model, mass: Any, continuous: bool, Q: Floats) -> Floats:
+    return _explicit_steps(stated.replace(G=stated.G, Q=Q), mass, continuous).Q
 
 
 def _sensor_per_state(fields: dict[str, Any], n: int, keep_noise: bool) -> dict[str, Any]:

@@ -21,9 +21,10 @@ FORMAT = 2
 SUFFIXES = (".npz", ".mat", ".json", ".toml")
 NAME_KEYS = ("sensors", "states", "inputs", *TEXT_FACTS)
 OPERATING_KEYS = ("x_op", "u_op", "dx_op")
+SCHEDULE_KEYS = ("schedule_by", "schedule_at", "scheduled")
 KEYS = (
     *"ABCDEGQR", "dt", "offset", "x0", "P0", *NAME_KEYS, *NUMBER_FACTS, "fitted", "learns",
-    *OPERATING_KEYS, "largest_move", "continuous", "format",
+    *OPERATING_KEYS, *SCHEDULE_KEYS, "largest_move", "continuous", "format",
 )  # fmt: skip
 # The usual names of a cross-covariance, and of much else.
 _CROSS_KEYS = ("N", "S")
@@ -32,7 +33,7 @@ _READ = (*KEYS, *_CROSS_KEYS)
 
 def format_for(fields: Mapping[str, Any]) -> int:
     """The oldest format that holds this model, so that older releases go on reading what they can."""
-    return 2 if fields.keys() & OPERATING_KEYS else 1
+    return 2 if fields.keys() & {*OPERATING_KEYS, *SCHEDULE_KEYS} else 1
 
 
 def model_suffix(path: Path) -> str:
@@ -66,7 +67,7 @@ def read_fields(path: Path) -> dict[str, Any]:
     version = np.ravel(np.asarray(fields.pop("format", FORMAT), dtype=object)).tolist()
     stated = version[0] if len(version) == 1 else version
     check_format(int(stated) if isinstance(stated, str) and stated.isdecimal() else stated, FORMAT)
-    if suffix == ".mat" and "G" in fields and _shape(fields["G"])[0] not in (0, _shape(fields.get("A"))[0]):
+    if suffix == ".mat" and "G" in fields and _shape(fields["G"])[-2] not in (0, _shape(fields.get("A"))[-2]):
         notice(f"{path}: G is not a matrix with one row per state, so it is not used as the noise's input.")
         del fields["G"]
     for key in fields.keys() & _CROSS_KEYS:
@@ -153,7 +154,9 @@ def write_fields(fields: Mapping[str, Any], suffix: str, file: IO[bytes]) -> Non
     elif suffix == ".mat":
         import scipy.io
 
-        cells = {key: np.array(fields[key], dtype=object) for key in NAME_KEYS if key in fields}
+        cells = {
+            key: np.array(fields[key], dtype=object) for key in (*NAME_KEYS, "scheduled") if key in fields
+        }
         scipy.io.savemat(file, fields | cells, oned_as="column")
     else:
         # Numbers, strings and arrays are spelled alike in JSON and TOML, but for one control character.

@@ -6,7 +6,7 @@ code that must scale to many sensors reads `variances` and `noise`, never `R`.
 
 import hashlib
 import html
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
 from typing import Any
@@ -32,6 +32,7 @@ _ARGUMENTS = (
 _READ_ONLY = {key: key for key in (*_ARGUMENTS, *FACTS)} | {
     "F": "A",
     "H": "C",
+    "drift": "x_op",
     "noise": "R",
     "variances": "R",
 }
@@ -52,6 +53,11 @@ class Model:
     With `learns`, the runtime lets its offsets and dynamics follow the site, unless told not to.
     Other keywords, such as `units`, are those of `SensorFacts`.
     """
+
+    stepped_noise: Callable[[Floats], Floats] | None = None
+    """If the model was discretised as it was loaded: a step's Q, for another `stated_Q`."""
+    stated_Q: Floats
+    """Q as it was stated: as wide as G, and before it was discretised."""
 
     def __init__(
         self,
@@ -94,6 +100,7 @@ class Model:
             raise InputError(noise.CROSS_COVARIANCE.format(key="N"))
         self.G = None if G is None else checks.matrix("G", G, n, None, by_A)
         self._own_Q, self.Q = noise.process_noise(1 if Q is None else Q, self.G, n)
+        self.stated_Q = self._own_Q
         self.sensors = checks.names("sensors", sensors, m, "s", by_C)
         self.states = checks.names("states", states, n, "x", by_A)
         R, offset = (_in_order(key, value, self.sensors) for key, value in (("R", R), ("offset", offset)))
@@ -166,6 +173,11 @@ class Model:
         cells = "".join(f"<tr><th>{key}</th><td>{html.escape(text)}</td></tr>" for key, text in rows.items())
         return f"<table><caption>Model</caption>{cells}</table>"
 
+    @property
+    def models(self) -> "tuple[Model, ...]":
+        """Every linear model that a step may have."""
+        return (self,)
+
     def model_for(self, u: Floats | None) -> "Model":
         """The linear model of a step whose inputs are u."""
         return self
@@ -173,6 +185,14 @@ class Model:
     def covers(self, u: Floats | None) -> bool:
         """Whether the model is meant for these inputs."""
         return True
+
+    def switches(self, U: Floats) -> Indices:
+        """The rows of inputs that have another model than the row before."""
+        return np.zeros(0, dtype=np.intp)
+
+    def each(self, change: "Callable[[Model], Model]") -> "Model":
+        """The model that this change, made to each of `models`, gives."""
+        return change(self)
 
     def push(self, u: Floats | None) -> Floats:
         """B u + b: what a step adds to A x. For rows of inputs, a row each."""

@@ -5,7 +5,7 @@ the choice       methods/, a file each, built on searches/
 the plan         plans/
 later            spares, for the runtime
 
-analysis/ holds the Gramian and Riccati mathematics that all of them use.
+analysis/ holds the Gramians and predicted errors that all of them use.
 """
 
 from fewsense.lazy import exports

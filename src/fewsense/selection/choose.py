@@ -16,6 +16,7 @@ from fewsense.progress import Progress, silent
 from fewsense.selection import methods, request
 from fewsense.selection.analysis.forecast import Forecast
 from fewsense.selection.analysis.gramian import Gramian, checked_horizon
+from fewsense.selection.analysis.scheduled_forecast import forecast_of
 from fewsense.selection.analysis.spread import LEAK_STEPS
 from fewsense.selection.constraints import site_facts
 from fewsense.selection.constraints.objective import Goal
@@ -122,7 +123,9 @@ def select(
         progress("Working out the error with all sensors", None)
         # A ratio compares with all sensors, which leave none unchosen.
         unchosen_only = goal.max_error_ratio is None and not goal.within_limits
-        forecast = Forecast(model, objective, unchosen_only=unchosen_only, usable=Units(model.m, site).usable)
+        forecast = forecast_of(
+            model, objective, unchosen_only=unchosen_only, usable=Units(model.m, site).usable
+        )
         check_detectable(forecast)
         _mention_assumptions(forecast, method, goal)
         gramian = Gramian(model, checked_horizon(model.A, horizon), whitened=not from_paper)
@@ -177,7 +180,7 @@ def plan_for(
     if (np.diff(indices) < 0).any():
         names = listing([model.sensors[index] for index in indices[order]])
         notice(f"The plan holds its sensors in the model's order: {names}. Give it readings so, or by name.")
-    forecast = Forecast(model, request.make_objective(model, minimise, states, normalise), usable=indices)
+    forecast = forecast_of(model, request.make_objective(model, minimise, states, normalise), usable=indices)
     _mention_assumptions(forecast, "given", Goal())
     gramian = Gramian(model, checked_horizon(model.A, request.horizon_of(horizon)), whitened=True)
     return assemble(Task(forecast, gramian, "given"), Choice(indices[order], scale[order]))
@@ -190,6 +193,8 @@ def _mention_assumptions(forecast: Forecast, method: str, goal: Goal) -> None:
         notice("Q is zero and A is I, so errors are those of least squares, from one reading of each sensor.")
     elif method == "min-error" and not forecast.model.Q.any():
         notice("Q is zero, so errors mostly vanish in the long run. Sets are ranked as if Q were tiny.")
+    if len(forecast.model.models) > 1 and method not in ("min-error", "given"):
+        notice("ε is that of the schedule's middle model. --budget and --max-error go by all of them.")
     if adrift := forecast.adrift:
         notice(
             f"No sensor fixes the level of {listing(adrift)}. It drifts, but the errors that count do not."

@@ -17,7 +17,7 @@ _USUAL_COUNT = 20
 
 def minutes_needed(model: Model, method: str, goal: Goal, horizon: int | None, survive: int) -> float:
     n, m = model.n, model.m
-    solutions = 3.0
+    solutions, points = 3.0, len(model.models)
     if method == "min-error":
         count = min(m, goal.budget or _USUAL_COUNT)
         searches = 1 + (goal.rotating is not None) + 2 * (goal.readings is not None)
@@ -26,7 +26,7 @@ def minutes_needed(model: Model, method: str, goal: Goal, horizon: int | None, s
         solutions += (
             2 * picks * searches * (1 + survive * min(count, 12) / 2) * (goal.budget is None or count < m)
         )
-        return _SOLUTION * solutions * n**3 / _PER_MINUTE
+        return _SOLUTION * solutions * points * n**3 / _PER_MINUTE
     # The other methods follow each independent row of C over the horizon.
     steps = min(horizon or n, 4 * n)
     shares = 4 * min(m, n) * n * steps * (n + steps)

@@ -13,34 +13,15 @@ from fewsense.models.model import Model
 _SLICES = 100
 
 
-class Plant:
-    """A model's true state, starting from a draw of its prior, and what its sensors read."""
+class _Point:
+    """What it takes to draw from one linear model."""
 
-    def __init__(self, model: Model, rng: np.random.Generator) -> None:
-        self.model, self._rng = model, rng
-        self._process = square_root(model.Q)
-        self._noise = np.linalg.cholesky(model.noise) if model.correlated else np.sqrt(model.noise)
-        self.x: Floats = model.x0 + square_root(model.P0) @ rng.standard_normal(model.n)
-
-    def between(self, start: Floats, fractions: Floats, rng: np.random.Generator) -> Floats:
-        """The states at these fractions of the step from `start` to `x`, a row each.
-
-        x(f) = Aᶠ start + f w + a Brownian bridge of Q, where w is all that the step added to A start,
-        and states count from x_op.
-        """
-        noise = np.cumsum(rng.standard_normal((_SLICES, self.model.n)), axis=0) @ self._process.T
-        bridge = np.vstack([0 * start, noise - np.outer(np.arange(1, _SLICES + 1) / _SLICES, noise[-1])])
-        rest = self.model.x_op
-        free = [start - rest]
-        for _ in range(_SLICES):
-            free.append(self._slice @ free[-1])
-        at = np.rint(fractions * _SLICES).astype(int)
-        added = np.outer(at / _SLICES, self.x - rest - free[-1])
-        path: Floats = rest + np.array(free)[at] + added + bridge[at] / _SLICES**0.5
-        return path
+    def __init__(self, model: Model) -> None:
+        self.model, self.process = model, square_root(model.Q)
+        self.noise = np.linalg.cholesky(model.noise) if model.correlated else np.sqrt(model.noise)
 
     @cached_property
-    def _slice(self) -> Floats:
+    def slice(self) -> Floats:
         """The root of A for one slice of a step. A plant with no real one moves in straight lines."""
         from scipy.linalg import fractional_matrix_power
 
@@ -50,17 +31,45 @@ class Plant:
         usable = np.isfinite(root).all() and np.abs(root.imag).max() < 1e-9 and np.abs(root).max() < 1e3
         return np.asarray(root.real if usable else np.eye(self.model.n))
 
+
+class Plant:
+    """A model's true state, starting from a draw of its prior, and what its sensors read."""
+
+    def __init__(self, model: Model, rng: np.random.Generator) -> None:
+        self.model, self._rng = model, rng
+        self._points = {own: _Point(own) for own in model.models}
+        self._last = self._points[model.model_for(None)]
+        self.x: Floats = model.x0 + square_root(model.P0) @ rng.standard_normal(model.n)
+
+    def between(self, start: Floats, fractions: Floats, rng: np.random.Generator) -> Floats:
+        """The states at these fractions of the step from `start` to `x`, a row each.
+
+        x(f) = Aᶠ start + f w + a Brownian bridge of Q, where w is all that the step added to A start,
+        and states count from x_op.
+        """
+        noise = np.cumsum(rng.standard_normal((_SLICES, self.model.n)), axis=0) @ self._last.process.T
+        bridge = np.vstack([0 * start, noise - np.outer(np.arange(1, _SLICES + 1) / _SLICES, noise[-1])])
+        rest = self._last.model.x_op
+        free = [start - rest]
+        for _ in range(_SLICES):
+            free.append(self._last.slice @ free[-1])
+        at = np.rint(fractions * _SLICES).astype(int)
+        added = np.outer(at / _SLICES, self.x - rest - free[-1])
+        path: Floats = rest + np.array(free)[at] + added + bridge[at] / _SLICES**0.5
+        return path
+
     def read(self, u: Floats) -> Floats:
-        model, draw = self.model, self._rng.standard_normal(self.model.m)
-        noise = self._noise.dot(draw) if model.correlated else self._noise * draw
+        model, draw = self.model.model_for(u), self._rng.standard_normal(self.model.m)
+        root = self._points[model].noise
+        noise = root.dot(draw) if model.correlated else root * draw
         exact = model.C.dot(self.x) + model.D.dot(u) if model.p else model.C.dot(self.x)
         readings: Floats = exact + model.offset + noise
         return readings
 
     def step(self, u: Floats) -> None:
-        model = self.model
+        self._last = self._points[model := self.model.model_for(u)]
         exact = model.A.dot(self.x) + model.push(u)
-        self.x = exact + self._process.dot(self._rng.standard_normal(model.n))
+        self.x = exact + self._last.process.dot(self._rng.standard_normal(model.n))
         if self.x.dot(self.x) > 1e180:
             raise FewsenseError(
                 "The simulated plant is unstable and its state has overflowed. Use fewer --steps."

@@ -95,7 +95,7 @@ class Site:
         faults = SensorFaults(
             model, zip(self.scenario.faults, self._targets, strict=True), self._simulated, rng
         )
-        sensors, fractions, u = np.arange(model.m), np.zeros(model.m), np.zeros(model.p)
+        sensors, fractions, u = np.arange(model.m), np.zeros(model.m), model.u_op
         for k in itertools.count() if steps is None else range(steps):
             t, changes = (first_step + k) * model.dt, []
             if model.p:
@@ -146,7 +146,7 @@ class Site:
         fractions: Floats,
         rng: np.random.Generator,
     ) -> Floats:
-        model = self.model
+        model = self.model.model_for(u)
         exact = np.vecdot(model.C[sensors], plant.between(start, fractions, rng)) + model.D[sensors] @ u
         noise = np.sqrt(model.variances[sensors]) * rng.standard_normal(len(sensors))
         values: Floats = exact + model.offset[sensors] + noise

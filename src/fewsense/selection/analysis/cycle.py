@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fewsense.arrays import Floats, Indices, row_variances
-from fewsense.selection.analysis import riccati
+from fewsense.estimators import riccati
 from fewsense.selection.analysis.forecast import Forecast
 
 WARM_UP_STEPS = 300
@@ -40,6 +40,14 @@ def step_cost(forecast: Forecast, heard: float) -> float:
 
 def settled_cycle(forecast: Forecast, fixed: Indices, posterior: Floats, turns: Sequence[Indices]) -> Cycle:
     """`posterior` is that of the fixed sensors alone. P only falls from there, so stopping early is safe."""
+    each = [_settled(point, fixed, P, turns) for point, P in forecast.points(posterior)]
+    if len(each) == 1:
+        return each[0]
+    gaps = np.mean([one.gaps for one in each], axis=0)
+    return Cycle(np.array([one.posterior for one in each]), gaps, each[0].unheard)
+
+
+def _settled(forecast: Forecast, fixed: Indices, posterior: Floats, turns: Sequence[Indices]) -> Cycle:
     plant, length = forecast.plant, len(turns) or 1
     heard = np.bincount(np.concatenate([fixed[:0], *turns]), minlength=plant.m)
     heard[fixed] = length

@@ -6,12 +6,12 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, row_variances, square_root
+from fewsense.arrays import Floats, Indices, row_variances, shortened, square_root
+from fewsense.estimators import riccati
 from fewsense.models.model import Model
-from fewsense.selection.analysis import riccati
 from fewsense.selection.analysis.effort import Effort
 from fewsense.selection.analysis.noise import gap_variances
-from fewsense.selection.analysis.shares import chunks, shortened
+from fewsense.selection.analysis.shares import chunks
 from fewsense.selection.analysis.spread import long_run_spread
 from fewsense.selection.analysis.stand_in import BROAD, is_static, stand_in, with_variances
 from fewsense.selection.constraints.objective import Objective
@@ -57,8 +57,6 @@ class Forecast:
         usable = np.arange(model.m) if usable is None else usable
         self._stand_in = stand_in(model, gap_variances(model), objective, usable)
         self.plant, self.detectability = self._stand_in.plant, self._stand_in.detectability
-        self.weight = self._objective_weight()
-        """M."""
         excited = self.plant.Q.diagonal()
         floor = _NOISE_FLOOR * np.where(excited > 0, excited, self.detectability.clarity**-2.0)
         self._floor = floor * (not self.detectability.stable and not self.static)
@@ -80,7 +78,9 @@ class Forecast:
     def sensor_weights(self) -> Floats:
         return 1 / self.sensor_spreads if self.objective.normalise else np.ones(self.model.m)
 
-    def _objective_weight(self) -> Floats:
+    @cached_property
+    def weight(self) -> Floats:
+        """M."""
         model, objective = self.model, self.objective
         if objective.kind == "sensors":
             return (model.C.T * self.sensor_weights) @ model.C / model.m
@@ -104,7 +104,14 @@ class Forecast:
         return None if covariances is None else covariances[1]
 
     def rms(self, posterior: Floats | None) -> float:
-        return math.inf if posterior is None else math.sqrt(max(0.0, float(np.vdot(self.weight, posterior))))
+        return math.inf if posterior is None else math.sqrt(max(0.0, self.mean_square(posterior)))
+
+    def mean_square(self, posterior: Floats) -> float:
+        return float(np.vdot(self.weight, posterior))
+
+    def points(self, posterior: Floats) -> "list[tuple[Forecast, Floats]]":
+        """The forecast and the posterior of each of the model's linear models."""
+        return [(self, posterior)]
 
     def error(self, indices: Indices) -> float:
         return self.rms(self.posterior(indices))

@@ -9,10 +9,10 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices
+from fewsense.arrays import Floats, Indices, shortened
 from fewsense.errors import InputError
 from fewsense.models.model import Model
-from fewsense.selection.analysis.shares import Shares, shortened
+from fewsense.selection.analysis.shares import Shares
 
 # Directions seen more faintly than this, relative to the clearest, drown in the factor's rounding.
 _FAINTEST = 1e-12

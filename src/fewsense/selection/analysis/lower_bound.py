@@ -13,10 +13,9 @@ import math
 
 import numpy as np
 
-from fewsense.arrays import Floats, row_variances, square_root
-from fewsense.selection.analysis import riccati
+from fewsense.arrays import Floats, row_variances, shortened, square_root
+from fewsense.estimators import riccati
 from fewsense.selection.analysis.forecast import Forecast
-from fewsense.selection.analysis.shares import shortened
 
 _EFFORT, _MOST_STEPS, _FEWEST_STEPS = 6e10, 80, 3
 _CLOSE_ENOUGH = 1e-3

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices
+from fewsense.arrays import Floats, Indices, shortened
 
 _CHUNK_FLOATS = 100_000
 
@@ -67,15 +67,6 @@ class Shares:
 def chunks(rows: Floats) -> list[Floats]:
     """Pieces that fit the cache, which for many sensors is several times faster than one product."""
     return np.array_split(rows, 1 + rows.size // _CHUNK_FLOATS)
-
-
-def shortened(rows: Floats) -> Floats:
-    """At most n rows with the same Gram matrix, by QR; a tall matrix in slabs that stay in the cache."""
-    count, n = rows.shape[-2:]
-    slab = max(4 * n, 25_000 // n)
-    if rows.ndim == 2 and count > 2 * slab:
-        return shortened(np.vstack([shortened(rows[at : at + slab]) for at in range(0, count, slab)]))
-    return np.asarray(np.linalg.qr(rows, mode="r")) if count > n else rows
 
 
 def _orthonormal_split(C: Floats) -> tuple[Floats, Floats]:

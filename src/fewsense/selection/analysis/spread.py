@@ -3,8 +3,8 @@
 import numpy as np
 
 from fewsense.arrays import Floats, symmetric
+from fewsense.estimators import riccati
 from fewsense.models.model import Model
-from fewsense.selection.analysis import riccati
 from fewsense.selection.analysis.gramian import spectral_radius, state_clarity
 
 LEAK_STEPS = 1000

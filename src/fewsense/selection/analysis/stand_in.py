@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fewsense.arrays import Floats, Indices, Mask
+from fewsense.estimators import riccati
 from fewsense.models.model import Model
-from fewsense.selection.analysis import riccati
 from fewsense.selection.analysis.detectability import Detectability
 from fewsense.selection.constraints.objective import Objective
 

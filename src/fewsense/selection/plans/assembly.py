@@ -85,11 +85,14 @@ def _with_rotation(plan: Plan, task: Task) -> Plan:
 
 
 def _with_verdicts(plan: Plan, task: Task) -> Plan:
-    """The worst sensor, and the lower bound. That is for fixed sets, and would slow the paper's methods."""
+    """The worst sensor, and the lower bound. That is for fixed sets and one linear model.
+
+    It would slow the paper's methods.
+    """
     forecast, predicted = task.forecast, plan.predicted
     worst = worst_sensor(forecast, np.array(predicted.sensor_errors), plan.indices, plan.limits.sensors)
     bound = None
-    if task.gramian.whitened and not plan.rotation:
+    if task.gramian.whitened and not plan.rotation and len(plan.model.models) == 1:
         task.progress("Bounding the best possible error", None)
         bound = lower_bound(forecast.with_all, len(plan.sensors))
     return dataclasses.replace(

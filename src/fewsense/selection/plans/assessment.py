@@ -10,6 +10,7 @@ from fewsense.errors import InputError
 from fewsense.selection.analysis.cycle import settled_cycle
 from fewsense.selection.analysis.forecast import Forecast
 from fewsense.selection.analysis.gramian import Gramian
+from fewsense.selection.analysis.scheduled_forecast import forecast_of
 from fewsense.selection.constraints.units import Units
 from fewsense.selection.plans.figures import Certificate, Predicted
 from fewsense.selection.plans.pictures import mixed_units
@@ -22,7 +23,7 @@ from fewsense.selection.searches.search import Aim
 def forecast_for(plan: Plan, *, unchosen_only: bool = False) -> Forecast:
     """The forecast that the plan was made with."""
     usable = plan.indices if plan.method == "given" else Units(plan.model.m, plan.rules).usable
-    return Forecast(plan.model, plan.objective, unchosen_only=unchosen_only, usable=usable)
+    return forecast_of(plan.model, plan.objective, unchosen_only=unchosen_only, usable=usable)
 
 
 def sensor_errors(plan: Plan) -> Floats:

@@ -18,8 +18,9 @@ import orjson
 from fewsense.arrays import Floats
 from fewsense.errors import InputError, blaming, notice
 from fewsense.format_versions import check_format
-from fewsense.models.formats import format_for
+from fewsense.models.formats import SCHEDULE_KEYS, format_for
 from fewsense.models.model import Model
+from fewsense.models.scheduled import from_fields
 from fewsense.models.sensor_facts import FACTS
 from fewsense.storage import LARGEST_TEXT_MB, StrPath, atomic_write, check_size, read_text
 
@@ -129,5 +130,7 @@ def _model(fields: dict[str, Any]) -> Model:
     for key in ("A", "C", "Q", "R", "dt"):
         if fields.get(key) is None:
             raise InputError(f"model.{key} is missing.")
-    known = {*inspect.signature(Model).parameters, *FACTS} - {"facts"}
-    return Model(**{key: value for key, value in fields.items() if key in known})
+    known = {*inspect.signature(Model).parameters, *FACTS, *SCHEDULE_KEYS} - {"facts"}
+    return from_fields(
+        {key: value for key, value in fields.items() if key in known}, lambda own: Model(**own)
+    )

@@ -23,9 +23,9 @@ class ErrorSearch(Search):
         self.forecast = forecast
         self._known: dict[bytes, Score] = {}
         self._errors: dict[bytes, float] = {}
-        solve_cost = 200.0 * forecast.model.n**3 + 1e7
+        solve_cost = (200.0 * forecast.model.n**3 + 1e7) * len(forecast.model.models)
         self.width = int(np.clip(6e9 / solve_cost / (1 + 3 * self.survive), 2, 8))
-        self.allowance = min(4e11, 6000 * solve_cost + 2e6 * units.count)
+        self.allowance = min(4e11, 6000 * solve_cost / len(forecast.model.models) ** 0.5 + 2e6 * units.count)
 
     def _key(self, chosen: Chosen) -> bytes:
         self.effort.spent += 3e5 + 1e3 * len(chosen)

@@ -28,12 +28,14 @@ class LimitSearch(ErrorSearch):
         self._limited = np.isfinite(self._limits)
 
     def ratios(self, posterior: Floats, indices: Indices) -> Floats:
-        """ρ for the sensors and then the states; zero for those chosen or without a limit."""
-        forecast = self.forecast
-        self.effort.spent += 4 * forecast.model.m * forecast.model.n**2
-        variances = np.concatenate(
-            [forecast.reading_variances(posterior), forecast.state_variances(posterior)]
-        )
+        """ρ for the sensors and then the states; zero for those chosen or without a limit.
+
+        A limit holds at every point of a schedule.
+        """
+        model, points = self.forecast.model, self.forecast.points(posterior)
+        self.effort.spent += 4 * model.m * model.n**2 * len(points)
+        each = [np.concatenate([point.reading_variances(P), point.state_variances(P)]) for point, P in points]
+        variances: Floats = np.max(each, axis=0)
         variances[indices] = 0.0
         return np.where(self._limited, variances, 0.0) / self._limits**2
 

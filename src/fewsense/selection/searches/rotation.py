@@ -19,8 +19,8 @@ from itertools import islice
 import numpy as np
 
 from fewsense.arrays import Floats, Indices, Mask, row_variances
+from fewsense.estimators import riccati
 from fewsense.progress import Progress
-from fewsense.selection.analysis import riccati
 from fewsense.selection.analysis.cycle import WARM_UP_STEPS, settled_cycle, step_cost
 from fewsense.selection.analysis.forecast import Forecast
 from fewsense.selection.analysis.noise import steps_to_hear
@@ -53,6 +53,7 @@ class Rotations:
         self._free = units.allowed & ~units.mask(units.unit_of[fixed])
         self._total = int(units.sizes[self._free].sum())
         steps = 15 * self._total / extra * steps_per_turn(forecast.model.dt)
+        steps *= len(forecast.model.models) ** 0.5  # each point is judged, but only the middle one scheduled
         self._trials = _TRIALS[: int(_EFFORT / (steps * step_cost(forecast, len(fixed) + extra + _POOL) + 1))]
 
     @property
@@ -90,9 +91,10 @@ class Rotations:
     @cached_property
     def _scheduler(self) -> "_Scheduler":
         units = self._units
+        points = self._forecast.points(self._forecast.steady(self._fixed).posterior)
         worth = units.totals(self._forecast.effects(self._fixed)) / np.maximum(units.sizes, 1)
         ranked = best_first(worth, self._free, units.count)
-        return _Scheduler(self._forecast, self._fixed, self._extra, units, ranked)
+        return _Scheduler(points[len(points) // 2][0], self._fixed, self._extra, units, ranked)
 
 
 class _Scheduler:

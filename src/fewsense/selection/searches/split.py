@@ -26,7 +26,7 @@ def fixed_count(task: Task) -> int:
     """
     readings, errors = task.goal.readings or 0, dict[int, float]()
     sets = _growing_sets(task)
-    wanted = (1, 2, *(share * readings for share in _SHARES)) if sets else ()
+    wanted = (1, 2, *(math.ceil(share * readings) for share in _SHARES)) if sets else ()
     counts = sorted({min(sets, key=lambda count: abs(count - size)) for size in wanted})
     for done, count in enumerate(counts):
         task.progress("Splitting the readings", done / len(counts))

@@ -6,9 +6,8 @@ P = A (P⁻¹ + HᵀH)⁻¹ Aᵀ + Q, and the posterior is (P⁻¹ + HᵀH)⁻¹
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, square_root, symmetric
+from fewsense.arrays import Floats, Indices, shortened, square_root, symmetric
 from fewsense.models.model import Model
-from fewsense.selection.analysis.shares import shortened
 
 # 2⁵⁰ steps: what has not settled by then never will.
 _MOST_DOUBLINGS = 50
