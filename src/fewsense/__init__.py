@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from fewsense.estimators.least_squares import LeastSquares as LeastSquares
     from fewsense.estimators.track import Track as Track
     from fewsense.fitting.learn import fit as fit
+    from fewsense.fitting.tuning.tune import tune as tune
     from fewsense.logs import read_log as read_log
     from fewsense.models.files import load_model as load_model
     from fewsense.models.files import save_model as save_model
@@ -46,6 +47,7 @@ __all__, __getattr__, __dir__ = exports(
         "estimators.track": ["Track"],
         "models.files": ["load_model", "save_model"],
         "fitting.learn": ["fit"],
+        "fitting.tuning.tune": ["tune"],
         "logs": ["read_log"],
         "models.linearisation": ["linearise"],
         "models.model": ["Model"],

@@ -93,7 +93,7 @@ class Scheduled(Model):
         return self._stacked([model.fields() for model in self._models])
 
     def arguments(self) -> dict[str, Any]:
-        if len({np.shape(model.G) for model in self._models}) > 1:
+        if len({None if model.G is None else model.G.shape for model in self._models}) > 1:
             return self.fields()
         return self._stacked([model.arguments() for model in self._models])
 
