@@ -90,6 +90,12 @@ def select(
     candidates: model_options.Candidates = "outputs",
     process_noise: model_options.ProcessNoise = None,
     measurement_noise: model_options.MeasurementNoise = None,
+    reduce: Annotated[
+        str | None,
+        panel_option(
+            model_options.PANEL, "N|auto", "Cut a large model down to N states, and keep every sensor."
+        ),
+    ] = None,
     actuators: Annotated[
         bool, panel_option(model_options.PANEL, None, "Choose columns of B, not sensors.", "--actuators")
     ] = False,
@@ -154,6 +160,7 @@ def select(
             candidates=candidates,
             process_noise=process_noise,
             measurement_noise=measurement_noise,
+            reduce=int(reduce) if reduce and reduce.isdecimal() else reduce,
             max_minutes=max_minutes,
             progress=advance,
         )

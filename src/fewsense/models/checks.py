@@ -32,7 +32,8 @@ def numbers(name: str, value: Any) -> Floats:
     if hasattr(value, "toarray"):
         if math.prod(value.shape) > _MOST_DENSE_ENTRIES:
             raise InputError(
-                f"{name} is {shape_text(value)}, too large to hold as a dense matrix. Reduce the model first."
+                f"{name} is {shape_text(value)}, too large to hold as a dense matrix. "
+                "Give select --reduce auto, which keeps it sparse."
             )
         value = value.toarray()
     try:
@@ -70,8 +71,16 @@ def matrix(name: str, value: Any, rows: int | None, columns: int | None, because
     if array.ndim < 2:
         one_column = columns == 1 or (columns is None and rows != 1)
         array = array.reshape((-1, 1) if one_column else (1, -1))
+    check_shape(name, array, given, rows, columns, because)
+    return array
+
+
+def check_shape(
+    name: str, array: Any, given: Any, rows: int | None, columns: int | None, because: str
+) -> None:
+    """`given` is the array as the user gave it."""
     fits = array.ndim == 2 and rows in (None, array.shape[0]) and columns in (None, array.shape[1])
-    if not fits or array.size == 0:
+    if not fits or 0 in array.shape:
         if rows is None:
             wanted = f"have {count_text(columns or 0, 'column')}"
         else:
@@ -79,7 +88,6 @@ def matrix(name: str, value: Any, rows: int | None, columns: int | None, because
         flipped = given.ndim == 2 and rows in (None, given.shape[1]) and columns in (None, given.shape[0])
         hint = " It may need transposing." if flipped else ""
         raise InputError(f"{name} is {shape_text(given)}, but {because}, so {name} must {wanted}.{hint}")
-    return array
 
 
 def square(name: str, value: Any) -> Floats:

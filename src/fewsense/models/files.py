@@ -28,6 +28,7 @@ def load_model(
     process_noise: ArrayLike | None = None,
     measurement_noise: ArrayLike | None = None,
     G: ArrayLike | None = None,
+    reduce: int | str | None = None,
     check: Callable[[Model], None] | None = None,
 ) -> Model:
     """A model from a .npz, .mat, .json or .toml file, a dict of its keys, a state-space system, or a Model.
@@ -35,6 +36,7 @@ def load_model(
     With `continuous`, A and B are continuous-time and Q is a noise intensity; R stays a variance per reading.
     With `candidates="states"` there is one sensor on each state, in place of C. With G, such as a
     system's own B, the process noise enters as G w. Keywords override the source.
+    With `reduce`, a large sparse model is cut down to that many states, or to enough for "auto".
     `check` sees the model before it is discretised, which is slow for a large one.
     """
     if candidates not in ("outputs", "states"):
@@ -45,12 +47,16 @@ def load_model(
     if isinstance(process_noise, int | float) and not 0 <= process_noise < np.inf:
         raise InputError(f"--process-noise is {process_noise:g}, but must be a variance: zero or more.")
     given = {"dt": dt, "Q": process_noise, "R": measurement_noise, "G": G, "continuous": continuous or None}
+    given |= {"reduce": reduce}
     flags = {key: value for key, value in given.items() if value is not None}
 
     if isinstance(source, Model) and not flags and candidates != "states":
         return source
     with blaming(source):
-        return from_fields(_fields_of(source), lambda fields: _build(fields, flags, candidates, check))
+        stored = _fields_of(source)
+        if reduce is not None and "schedule_by" in stored:
+            raise InputError("--reduce takes one linear model, and not a schedule. Drop it.")
+        return from_fields(stored, lambda fields: _build(fields, flags, candidates, check))
 
 
 def save_model(model: Model, path: StrPath) -> None:
@@ -97,7 +103,12 @@ def _build(
     } | flags
     if fields.get("A") is None:
         raise InputError("there is no A. A model needs the matrices A and C, under those names.")
-    A = fields["A"] = checks.square("A", fields["A"])
+    if (size := fields.pop("reduce", None)) is None:
+        fields["A"] = checks.square("A", fields["A"])
+    else:
+        from fewsense.models.reduction.sparse_model import sparse  # scipy.sparse is slow to import
+
+        fields["A"] = sparse("A", fields["A"])
     for key in fields.keys() & NAME_KEYS:
         fields[key] = _name_list(fields[key])
     fields |= {key: _truth(key, fields.get(key, False)) for key in ("fitted", "learns")}
@@ -105,12 +116,16 @@ def _build(
     mass = fields.pop("E", None)
 
     if candidates == "states":
-        fields = _sensor_per_state(fields, len(A), keep_noise="R" in flags)
+        fields = _sensor_per_state(fields, keep_noise="R" in flags)
     elif fields.get("C") is None:
         raise InputError("there is no C. Add it, or give --candidates states for one sensor on each state.")
     if continuous and "dt" not in fields:
         raise InputError("a continuous-time model needs the time between readings. Give --dt, in seconds.")
 
+    if size is not None:
+        from fewsense.models.reduction.reduce import reduced_fields
+
+        fields, mass, continuous = reduced_fields(fields, mass, continuous, size), None, False
     model = Model(**fields)
     if check:
         check(model)
@@ -144,23 +159,26 @@ def _stepped_noise(stated: Model, mass: Any, continuous: bool, Q: Floats) -> Flo
     return _explicit_steps(stated.replace(G=stated.G, Q=Q), mass, continuous).Q
 
 
-def _sensor_per_state(fields: dict[str, Any], n: int, keep_noise: bool) -> dict[str, Any]:
+def _sensor_per_state(fields: dict[str, Any], keep_noise: bool) -> dict[str, Any]:
     """Swap the outputs for the states. What describes the old outputs goes with them."""
+    n = (A := fields["A"]).shape[0]
+    identity = type(A)((np.ones(n), np.arange(n), np.arange(n + 1))) if hasattr(A, "toarray") else np.eye(n)
     states = checks.names("states", fields.get("states"), n, "x", f"A is {n} × {n}")
-    changed = fields | {"C": np.eye(n), "sensors": states, "fitted": False, "learns": False}
-    C = np.eye(n) if fields.get("C") is None else np.atleast_2d(checks.numbers("C", fields["C"]))
-    if np.array_equal(C, np.eye(n)):
+    changed = fields | {"C": identity, "sensors": states, "fitted": False, "learns": False}
+    C = identity if fields.get("C") is None else fields["C"]
+    C = C if hasattr(C, "toarray") else np.atleast_2d(checks.numbers("C", C))
+    if C.shape == (n, n) and not abs(C - identity).max():
         return changed
     for key in ("D", "offset", *FACTS):
         changed.pop(key, None)
-    if "R" in fields and not keep_noise and not _is_state_noise(fields["R"], n, outputs=len(C)):
+    if "R" in fields and not keep_noise and not _is_state_noise(fields["R"], n, outputs=C.shape[0]):
         notice("The model's R is not the noise of one sensor on each state, so it is not used.")
         del changed["R"]
     return changed
 
 
 def _is_state_noise(R: Any, n: int, outputs: int) -> bool:
-    if checks.numbers("R", R).size == 1:
+    if not hasattr(R, "toarray") and checks.numbers("R", R).size == 1:
         return True
     try:
         checks.covariance("R", R, n, "", definite=True)

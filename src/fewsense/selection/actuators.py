@@ -27,6 +27,8 @@ def select_actuators(
     and R, the weights on state and on effort, are 1 unless `process_noise` or `measurement_noise` gives them.
     """
     one_of("--candidates", candidates, ("outputs", "states"))
+    if options.get("reduce") is not None:
+        raise InputError("--reduce keeps what sensors see, so it does not go with --actuators. Drop one.")
     # Asking for a sensor on each state lets a file without C, Q or R load.
     plant = load_model(
         model, continuous=continuous, dt=dt, candidates="states", process_noise=1.0, measurement_noise=1.0

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -72,6 +73,7 @@ def select(
     process_noise: ArrayLike | None = None,
     measurement_noise: ArrayLike | None = None,
     G: ArrayLike | None = None,
+    reduce: int | str | None = None,
     max_minutes: float = 10.0,
     progress: Progress | None = None,
 ) -> Plan:
@@ -83,6 +85,7 @@ def select(
     finds the fewest whose weighted Gramian is within ε of that of all, and is 0.5 if no goal is given.
     `rotating` adds that many readings a step, from a cycle over the other sensors. `readings` spends that
     many a step, split between fixed and rotating sensors for the least error. `all` hears every sensor.
+    `reduce` first cuts a large sparse model down to that many states, or to enough for "auto".
     """
     progress = progress or silent
     goal = request.checked_goal(epsilon, budget, max_error_ratio, max_error, rotating, readings, all)
@@ -100,7 +103,22 @@ def select(
     progress("Reading the model", None)
     source = model
     noise: dict[str, Any] = {"process_noise": process_noise, "measurement_noise": measurement_noise, "G": G}
-    model = load_model(model, continuous=continuous, dt=dt, candidates=candidates, check=check_early, **noise)
+    if reduce is not None and (minimise == "states" or tuple(states)):
+        raise InputError(
+            "--reduce replaces the states, so the sensors' error counts. Drop --states and --minimise; "
+            "--candidates states puts a sensor on each of the old states."
+        )
+    minimise = minimise if reduce is None else "sensors"
+    with threadpool_limits(1, "blas") if reduce else nullcontext():
+        model = load_model(
+            model,
+            continuous=continuous,
+            dt=dt,
+            candidates=candidates,
+            reduce=reduce,
+            check=check_early,
+            **noise,
+        )
     table, places = (None, None) if rules is None else read_site(rules, model)
     named: dict[str, Any] = {"costs": costs, "require": require, "forbid": forbid, "groups": groups}
     with blaming(source):

@@ -38,15 +38,18 @@ def refuse_too_long(model: Model, minutes: float, max_minutes: float) -> None:
     if minutes > max_minutes:
         raise InputError(
             f"with {_cost(model, minutes)}, since the time grows as the cube of the number of states.\n"
-            "Reduce the model to a few hundred states first, by modal or balanced truncation, and keep its "
-            f"sensors. To wait instead, give --max-minutes {math.ceil(minutes)}."
+            "Give --reduce auto, which keeps every sensor and counts what it drops as noise. "
+            f"To wait instead, give --max-minutes {math.ceil(minutes)}."
         )
 
 
 def check_workload(model: Model, minutes: float, max_minutes: float) -> None:
     refuse_too_long(model, minutes, max_minutes)
     if minutes >= 1:
-        notice(f"With {_cost(model, minutes)}. A model with half the states takes an eighth as long.")
+        notice(
+            f"With {_cost(model, minutes)}. A model with half the states takes an eighth as long; see "
+            "--reduce."
+        )
 
 
 def _cost(model: Model, minutes: float) -> str:
