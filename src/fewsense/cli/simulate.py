@@ -19,6 +19,15 @@ def simulate(
     broker: serving.BrokerFlag = None,
     name: serving.NameFlag = None,
     log: Annotated[Path | None, option("Play this recorded log in place of the plant.", None, "FILE")] = None,
+    plant: Annotated[
+        str | None,
+        option(
+            "Simulate this in place of the plan's model: another model, a log, FILE.py:FUNCTION, or an FMU. "
+            "A function or an FMU is code, and is run only when you name it here.",
+            None,
+            "MODEL|FMU",
+        ),
+    ] = None,
     restamp: Annotated[bool, typer.Option("--restamp", help="Stamp the log's rows from now on.")] = False,
     speed: Annotated[float, typer.Option(min=0, metavar="X", help="Times real time; 0 is flat out.")] = 1.0,
     lock_step: Annotated[bool, typer.Option("--lock-step", help="Wait for each step's estimate.")] = False,
@@ -36,8 +45,9 @@ def simulate(
     *,
     log_flags: LogFlags,
 ) -> None:
-    """Publish a simulated plant, or a recorded log, as sensors over MQTT."""
+    """Publish a simulated plant, an FMU or a recorded log, as sensors over MQTT."""
     serving.prepare()
+    from fewsense.simulators.feeds.choice import feed_for, is_model_file
     from fewsense.simulators.publisher import Publisher
     from fewsense.simulators.scenario import Scenario, load_scenario
     from fewsense.simulators.site import Site
@@ -49,8 +59,12 @@ def simulate(
         continuous=continuous or None, dt=dt, candidates=None if candidates == "outputs" else candidates,
         process_noise=process_noise, measurement_noise=measurement_noise,
     )  # fmt: skip
+    if plant and log:
+        raise InputError("--plant and --log both say what the sensors read. Give one of them.")
     model, chosen, settings = open_source(
-        source, reading, **serving.plain(broker=broker, name=name, encoding=payload)
+        source,
+        {} if is_model_file(plant) else reading,
+        **serving.plain(broker=broker, name=name, encoding=payload),
     )
     faults = load_scenario(scenario) if scenario else Scenario()
     left_out = (*faults.leave_out, *(model.sensors[model.find_sensor(name)] for name in leave_out or ()))
@@ -62,8 +76,10 @@ def simulate(
         with blaming(log):
             recorded = read_log(log, model=model, **log_flags)
             rows, first_step = recorded.line_up(model), None if restamp else recorded.first_step
+    needed = [name for name in chosen or () if name not in left_out]
+    feed = feed_for(model, plant, needed, reading, log_flags) if plant else None
     with blaming(scenario):
-        site = Site(model, faults, settings=settings, chosen=chosen, log=rows)
+        site = Site(model, faults, settings=settings, chosen=chosen, log=rows, plant=feed)
 
     publisher = Publisher(site, speed=speed, lock_step=lock_step)
     real_time = speed == 1 and not lock_step

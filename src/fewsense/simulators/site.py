@@ -1,4 +1,4 @@
-"""A site: a plant or a recorded log, seen through sensors that fail on a schedule. No I/O and no clock."""
+"""A site: a plant of any kind, seen through sensors that fail on a schedule. No I/O and no clock."""
 
 import itertools
 import math
@@ -6,10 +6,11 @@ from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, Mask
+from fewsense.arrays import Floats, Mask
 from fewsense.errors import InputError, did_you_mean
 from fewsense.models.model import Model
 from fewsense.readings.payloads.documents import PACKERS
@@ -17,11 +18,15 @@ from fewsense.readings.payloads.writers import Writer
 from fewsense.runtime.config.routes import Routes
 from fewsense.runtime.config.settings import Settings
 from fewsense.simulators.devices import Devices, Report
-from fewsense.simulators.plants import Plant
+from fewsense.simulators.feeds.choice import feed_for
+from fewsense.simulators.feeds.feed import Feed
+from fewsense.simulators.feeds.log_feed import LogFeed
 from fewsense.simulators.scenario import Device, Fault, Scenario
 from fewsense.simulators.sensor_faults import SensorFaults, Sent
 
 _JUNK = (b"", b"nan", b"unavailable", b"\xc1\xff", b'{"t": 1', b'{"v": "high"}', b'{"v": 1e999}', b"[" * 2000)
+# An input that does not change is sent again after so many steps, for a runtime that starts later.
+_INPUTS_EVERY = 20
 Message = tuple[str, bytes]
 
 
@@ -52,9 +57,17 @@ class Site:
         settings: Settings | None = None,
         chosen: Collection[str] | None = None,
         log: tuple[Floats, Floats | None] | None = None,
+        plant: Any = None,
     ) -> None:
-        """`log` is readings and inputs, a row per step. `settings` gives the topics and the payloads."""
-        self.model, self.scenario, self._log = model, scenario or Scenario(), log
+        """`plant` stands in for the model, as `feed_for` takes it; so does `log`, of readings and inputs.
+
+        `settings` gives the topics and the payloads.
+        """
+        self.model, self.scenario = model, scenario or Scenario()
+        needed = [name for name in chosen or () if name not in self.scenario.leave_out]
+        self.feed = (
+            LogFeed(model, *log) if log else feed_for(model, model if plant is None else plant, needed)
+        )
         self.settings = settings or Settings()
         routes = Routes(model, self.settings)
         self._channels = [(topic, routes.sensor_channel(at)) for at, topic in enumerate(routes.sensor_topics)]
@@ -84,40 +97,42 @@ class Site:
 
     def moments(self, first_step: int, steps: int | None = None) -> Iterator[Moment]:
         """One Moment per step; the last also carries whatever is still delayed."""
-        model = self.model
         # Separate streams, so that a scenario's faults and devices leave its plant's path as it was.
         plant_rng, rng, device_rng = np.random.default_rng(self.scenario.seed).spawn(3)
-        plant, writer = Plant(model, plant_rng), Writer(self._channels, self._pack)
+        if self.feed.steps is not None:
+            steps = min(self.feed.steps, steps or self.feed.steps)
+        with self.feed.running(plant_rng) as plant:
+            yield from self._moments(plant, first_step, steps, rng, device_rng)
+
+    def _moments(
+        self,
+        plant: Feed,
+        first_step: int,
+        steps: int | None,
+        rng: np.random.Generator,
+        device_rng: np.random.Generator,
+    ) -> Iterator[Moment]:
+        model, writer = self.model, Writer(self._channels, self._pack)
         devices = Devices(self._devices, device_rng) if self.scenario.devices else None
-        if self._log is not None:
-            steps = min(len(self._log[0]), steps or len(self._log[0]))
         waiting: defaultdict[int, list[tuple[float, Report]]] = defaultdict(list)
         faults = SensorFaults(
             model, zip(self.scenario.faults, self._targets, strict=True), self._simulated, rng
         )
-        sensors, fractions, u = np.arange(model.m), np.zeros(model.m), model.u_op
+        sensors, fractions, u = np.arange(model.m), np.zeros(model.m), plant.first_inputs
         for k in itertools.count() if steps is None else range(steps):
             t, changes = (first_step + k) * model.dt, []
+            self._jump(plant, k)
+            last_u, (readings, u, truth) = u, plant.advance(k, self._inputs_at(k, u))
             if model.p:
-                last_u, u = u, self._inputs_at(k, u)
-                changes = [
-                    (model.m + at, float(u[at]), t, False) for at in np.flatnonzero(u != last_u).tolist()
-                ]
-            truth = None
-            if self._log is None:
-                self._jump(plant, k)
-                truth, readings = plant.x, plant.read(u)
-                plant.step(u)
-            else:
-                readings = self._log[0][k]
+                due_now = np.flatnonzero((u != last_u) | (k % _INPUTS_EVERY == 0)).tolist()
+                changes = [(model.m + at, float(u[at]), t, False) for at in due_now]
             values = readings
             if devices:
                 sensors, fractions = devices.sampling(k)
                 values = readings[sensors]
-                if truth is not None and (later := np.flatnonzero(fractions)).size:
-                    values[later] = self._read_between(
-                        plant, truth, u, sensors[later], fractions[later], device_rng
-                    )
+                if (later := np.flatnonzero(fractions)).size:
+                    moved = plant.between(sensors[later], fractions[later], device_rng)
+                    values[later] = values[later] if moved is None else moved
             ready, reports = faults.spoil(k, t, sensors, fractions, values)
             messages = self._greetings * (k == 0) + self._write(changes, writer, rng)
             if not (devices or faults.delay):
@@ -137,21 +152,6 @@ class Site:
                 times += [t + fraction * model.dt] * (len(messages) - len(times))
             yield Moment(t, truth, readings, messages, times if devices else None)
 
-    def _read_between(
-        self,
-        plant: Plant,
-        start: Floats,
-        u: Floats,
-        sensors: Indices,
-        fractions: Floats,
-        rng: np.random.Generator,
-    ) -> Floats:
-        model = self.model.model_for(u)
-        exact = np.vecdot(model.C[sensors], plant.between(start, fractions, rng)) + model.D[sensors] @ u
-        noise = np.sqrt(model.variances[sensors]) * rng.standard_normal(len(sensors))
-        values: Floats = exact + model.offset[sensors] + noise
-        return values
-
     def _write(self, reports: Iterable[Sent], writer: Writer, rng: np.random.Generator) -> list[Message]:
         """Each in the shape that the configuration gives its sensor."""
         messages, shaped, channels, usual, pack = [], [], self._channels, self._usual, self._pack
@@ -168,30 +168,28 @@ class Site:
         return messages + writer.messages(shaped) if shaped else messages
 
     def _inputs_at(self, k: int, last: Floats) -> Floats:
-        if self._log is not None and self._log[1] is not None:
-            logged: Floats = self._log[1][k]
-            return logged
         u = last.copy()
         for change in self.scenario.inputs:
             if change.start == k:
                 u[self.model.inputs.index(change.name)] = change.value
         return u
 
-    def _jump(self, plant: Plant, k: int) -> None:
+    def _jump(self, plant: Feed, k: int) -> None:
         for fault, states in zip(self.scenario.faults, self._targets, strict=True):
             if fault.kind == "jump" and fault.start == k:
-                plant.x = plant.x + fault.size * states
+                plant.jump(states, fault.size)
 
     def _targets_of(self, fault: Fault) -> Mask:
         """The sensors that a fault strikes, or the states for a jump."""
         if fault.kind == "jump":
-            if self._log is not None:
+            if not (states := self.feed.states):
                 raise InputError(
-                    "a jump needs a simulated plant, and a log is being played. Remove that fault."
+                    "a jump needs a simulated plant that is a model, not a log or the like. Remove that "
+                    "fault."
                 )
             for state in fault.states:
-                _check_name("state", state, self.model.states)
-            return np.isin(self.model.states, fault.states or self.model.states)
+                _check_name("state", state, states)
+            return np.isin(states, fault.states or states)
         return self._sensors_of(fault.sensors)
 
     def _sensors_of(self, names: str | tuple[str, ...]) -> Mask:

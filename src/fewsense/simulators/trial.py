@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from fewsense.arrays import Floats
+from fewsense.models.model import Z95
 from fewsense.runtime.core.step import Step
 from fewsense.runtime.core.verdict.alarms import Board
 from fewsense.runtime.event import Event
@@ -19,11 +20,12 @@ from fewsense.runtime.watching.observers import Observer, Subject
 from fewsense.selection.plans.plan import Plan
 from fewsense.simulators.publisher import Publisher
 from fewsense.simulators.scenario import Scenario, load_scenario
-from fewsense.simulators.site import Site
+from fewsense.simulators.site import Moment, Site
 from fewsense.storage import StrPath
 
 # The last steps may still be open when the simulator stops.
 _SHORTFALL_ALLOWED = 3
+_STEPS = 200
 
 
 class Alarms(list[str]):
@@ -38,13 +40,17 @@ class Trial(Observer):
     steps: list[Step] = field(default_factory=list)
     events: list[Event] = field(default_factory=list)
     truth: dict[float, Any] = field(default_factory=dict)
-    """The plant's state, by time."""
+    """The plant's state, by time. None where the plant's states are not the plan's."""
     summary: dict[str, Any] = field(default_factory=dict)
 
     alarms: Alarms = field(default_factory=Alarms)
     """Every alarm that was raised, in order."""
     steps_asked: int = 0
     slack: int = _SHORTFALL_ALLOWED
+    readings: dict[float, Floats] = field(default_factory=dict)
+    """What healthy sensors would have read, by time."""
+    outside: bool = False
+    """Whether the plant is not the plan's own model. It is then scored on the sensors that were not heard."""
     _board: Board | None = None
 
     def on_step(self, step: Step, latency: float) -> None:
@@ -59,12 +65,17 @@ class Trial(Observer):
         self._board = subject.judge.board
 
     def error(self, skip: int = 10) -> float:
-        """The RMS error of the states, after the first `skip` steps."""
-        return _rms([step.estimate.x - self.truth[step.t] for step in self._scored(skip)])
+        """The RMS error of the states, or of an outside plant's unheard sensors, after `skip` steps."""
+        return _rms(self._gaps(skip)[0])
 
     def stated_error(self, skip: int = 10) -> float:
         """The RMS of the deviations that the filter published for the same steps."""
-        return _rms([step.estimate.std for step in self._scored(skip)])
+        return _rms(self._gaps(skip)[1])
+
+    def coverage(self, skip: int = 10) -> float:
+        """The share of the same errors that are within their 95% interval."""
+        errors, deviations = self._gaps(skip)
+        return float(np.mean(np.abs(errors) <= Z95 * deviations))
 
     def assert_error_within(self, ratio: float = 1.5, *, rms: float | None = None, skip: int = 10) -> None:
         """The real error is at most `ratio` times the stated one, and at most `rms` if that is given."""
@@ -91,6 +102,26 @@ class Trial(Observer):
     def _story(self) -> str:
         return "".join(f"\n  {event.message}" for event in self.events if event.warning)
 
+    def _gaps(self, skip: int) -> tuple[Floats, Floats]:
+        """Every error that counts, and the deviation that was stated for it."""
+        pairs = [self._gaps_of(step) for step in self._scored(skip)]
+        errors, deviations = (np.concatenate(part) for part in zip(*pairs, strict=True))
+        if not len(errors):
+            raise AssertionError(
+                "Every sensor of the plant was heard, so none is left to score the trial on."
+            )
+        return errors, deviations
+
+    def _gaps_of(self, step: Step) -> tuple[Floats, Floats]:
+        if not self.outside:
+            return step.estimate.x - self.truth[step.t], step.estimate.std
+        values, deviations = np.array([(one.value, one.std) for one in step.virtual.values()]).T
+        unheard = np.isfinite(readings := self.readings[step.t])
+        unheard[step.sensors[step.fused]] = False
+        if step.turn is not None:
+            unheard[step.turn.sensors] = False
+        return (values - readings)[unheard], deviations[unheard]
+
     def _scored(self, skip: int) -> list[Step]:
         scored = [step for step in self.steps[skip:] if step.t in self.truth]
         if not scored:
@@ -102,7 +133,8 @@ def run_trial(
     runtime_type: Callable[..., Service],
     plan: Plan | StrPath,
     *,
-    steps: int = 200,
+    plant: Any = None,
+    steps: int | None = None,
     scenario: Scenario | Mapping[str, Any] | StrPath | None = None,
     real_time: bool = False,
     may_end_early: bool = False,
@@ -110,23 +142,31 @@ def run_trial(
 ) -> Trial:
     """In lock step, or in `real_time` as real devices need. Other keywords are configuration keys.
 
+    `plant` stands in for the plan's own model: another model, a log, an FMU's path, or a function of
+    (t, inputs) that gives readings. `steps` is 200, or the whole of a log.
     A trial whose readings stop before its end fails at once, unless it `may_end_early`.
     """
     if isinstance(scenario, Mapping):
         scenario = Scenario(**scenario)
     faults = scenario if scenario is None or isinstance(scenario, Scenario) else load_scenario(scenario)
     pace = {"clock": "wall"} if real_time else {"clock": "data", "max_wait": 0.05}
-    trial = Trial(steps_asked=steps)
+    trial = Trial(outside=plant is not None)
+
+    def note(moment: Moment) -> None:
+        trial.truth[moment.t], trial.readings[moment.t] = moment.truth, moment.readings
 
     async def run() -> None:
         runtime = runtime_type(plan, observers=[_Recorder(trial)], **{"shadow": "off"} | pace | settings)
-        site = Site(runtime.plan.model, faults, settings=runtime.settings, chosen=runtime.plan.names)
+        site = Site(
+            runtime.plan.model, faults, settings=runtime.settings, chosen=runtime.plan.names, plant=plant
+        )
+        trial.steps_asked = int(min(steps or site.feed.steps or _STEPS, site.feed.steps or math.inf))
         periods = [runtime.settings.source(name).period or 0.0 for name in runtime.plan.names]
         trial.slack += site.steps_in_flight + math.ceil(min(periods) / site.model.dt)
         publisher = Publisher(site, lock_step=not real_time)
-        publisher.on_moment = lambda moment: trial.truth.update({moment.t: moment.truth})
+        publisher.on_moment = note
         async with runtime:
-            await publisher.run(steps)
+            await publisher.run(trial.steps_asked)
             await _last_steps(trial, runtime)
         trial.summary = runtime.summary()
 
@@ -164,5 +204,5 @@ async def _last_steps(trial: Trial, runtime: Service) -> None:
                 await anext(steps, None)
 
 
-def _rms(rows: list[Floats]) -> float:
-    return float(np.sqrt(np.mean(np.square(rows))))
+def _rms(errors: Floats) -> float:
+    return float(np.sqrt(np.mean(np.square(errors))))
