@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Iterable, Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from fewsense.progress import Progress, silent
 from fewsense.selection import methods, request
 from fewsense.selection.analysis.forecast import Forecast
 from fewsense.selection.analysis.gramian import Gramian, checked_horizon
+from fewsense.selection.analysis.scheduled_forecast import forecast_of
 from fewsense.selection.analysis.spread import LEAK_STEPS
 from fewsense.selection.constraints import site_facts
 from fewsense.selection.constraints.objective import Goal
@@ -26,6 +28,8 @@ from fewsense.selection.constraints.units import Units
 from fewsense.selection.plans.assembly import assemble
 from fewsense.selection.plans.assessment import check_detectable
 from fewsense.selection.plans.plan import Plan
+from fewsense.selection.searches import goals
+from fewsense.selection.searches.split import fixed_count
 from fewsense.selection.searches.task import Choice, Task
 from fewsense.selection.workload import check_workload, minutes_needed, refuse_too_long
 from fewsense.storage import StrPath
@@ -40,6 +44,8 @@ def select(
     max_error_ratio: float | None = None,
     max_error: float | None = None,
     rotating: int | None = None,
+    readings: int | None = None,
+    all: bool = False,
     method: str | None = None,
     delta: float = 0.1,
     horizon: int | None = None,
@@ -67,6 +73,7 @@ def select(
     process_noise: ArrayLike | None = None,
     measurement_noise: ArrayLike | None = None,
     G: ArrayLike | None = None,
+    reduce: int | str | None = None,
     max_minutes: float = 10.0,
     progress: Progress | None = None,
 ) -> Plan:
@@ -76,10 +83,12 @@ def select(
     keep every error within it, or within that sensor's or state's own entry of `tolerances`.
     `max_error_ratio` finds the fewest whose error is at most that multiple of the error with all. `epsilon`
     finds the fewest whose weighted Gramian is within ε of that of all, and is 0.5 if no goal is given.
-    `rotating` adds that many readings a step, from a cycle over the other sensors.
+    `rotating` adds that many readings a step, from a cycle over the other sensors. `readings` spends that
+    many a step, split between fixed and rotating sensors for the least error. `all` hears every sensor.
+    `reduce` first cuts a large sparse model down to that many states, or to enough for "auto".
     """
     progress = progress or silent
-    goal = request.checked_goal(epsilon, budget, max_error_ratio, max_error, rotating)
+    goal = request.checked_goal(epsilon, budget, max_error_ratio, max_error, rotating, readings, all)
     options = request.paper_options(goal, samples, delta, smallest, unweighted, metric)
     seed, horizon = request.whole("--seed", seed, 0, 2**63), request.horizon_of(horizon)
     if not max_minutes > 0:
@@ -94,7 +103,22 @@ def select(
     progress("Reading the model", None)
     source = model
     noise: dict[str, Any] = {"process_noise": process_noise, "measurement_noise": measurement_noise, "G": G}
-    model = load_model(model, continuous=continuous, dt=dt, candidates=candidates, check=check_early, **noise)
+    if reduce is not None and (minimise == "states" or tuple(states)):
+        raise InputError(
+            "--reduce replaces the states, so the sensors' error counts. Drop --states and --minimise; "
+            "--candidates states puts a sensor on each of the old states."
+        )
+    minimise = minimise if reduce is None else "sensors"
+    with threadpool_limits(1, "blas") if reduce else nullcontext():
+        model = load_model(
+            model,
+            continuous=continuous,
+            dt=dt,
+            candidates=candidates,
+            reduce=reduce,
+            check=check_early,
+            **noise,
+        )
     table, places = (None, None) if rules is None else read_site(rules, model)
     named: dict[str, Any] = {"costs": costs, "require": require, "forbid": forbid, "groups": groups}
     with blaming(source):
@@ -102,6 +126,7 @@ def select(
         site = make_rules(
             model, cost_budget=cost_budget, survive=survive, tolerances=tolerances, base=table, **named
         )
+    goal = dataclasses.replace(goal, budget=model.m) if all else goal
     method, goal = request.method_and_goal(method, goal, options, site)
     request.only_for(method, metric=metric)
     from_paper = methods.METHODS[method].from_paper
@@ -116,15 +141,34 @@ def select(
         progress("Working out the error with all sensors", None)
         # A ratio compares with all sensors, which leave none unchosen.
         unchosen_only = goal.max_error_ratio is None and not goal.within_limits
-        forecast = Forecast(model, objective, unchosen_only=unchosen_only, usable=Units(model.m, site).usable)
+        forecast = forecast_of(
+            model, objective, unchosen_only=unchosen_only, usable=Units(model.m, site).usable
+        )
         check_detectable(forecast)
         _mention_assumptions(forecast, method, goal)
         gramian = Gramian(model, checked_horizon(model.A, horizon), whitened=not from_paper)
         task = Task(forecast, gramian, method, goal, site, options, seed, progress)
-        choice = methods.choose(task)
+        plan = _split_plan(task) if goal.readings else assemble(task, methods.choose(task))
         if from_paper:
-            site_facts.mention_ignored_facts(model, method, choice.indices)
-        return dataclasses.replace(assemble(task, choice), positions=places)
+            site_facts.mention_ignored_facts(model, method, plan.indices)
+        site_facts.mention_turns(model, plan.turns)
+        return dataclasses.replace(plan, positions=places)
+
+
+def _split_plan(task: Task) -> Plan:
+    """A model that learns must hear every sensor, so it rotates even where that is predicted to lose."""
+    goal, learns = task.goal, task.forecast.model.learns
+    goals.check_feasible(task.forecast, task.units(), task.rules)
+    if (count := fixed_count(task)) < (readings := goal.readings or 0):
+        choice = methods.choose(dataclasses.replace(task, goal=dataclasses.replace(goal, budget=count)))
+        split = dataclasses.replace(goal, budget=count, rotating=readings - len(choice.indices))
+        plan = assemble(dataclasses.replace(task, goal=split), choice)
+        if learns or (plan.rotation_gain or 0) > 0:
+            return plan
+    plan = assemble(task, methods.choose(task))
+    if learns and len(plan.sensors) < len(task.units().usable):
+        notice("No reading is left to rotate, so the model learns only from audits. Give more --readings.")
+    return plan
 
 
 def plan_for(
@@ -154,7 +198,7 @@ def plan_for(
     if (np.diff(indices) < 0).any():
         names = listing([model.sensors[index] for index in indices[order]])
         notice(f"The plan holds its sensors in the model's order: {names}. Give it readings so, or by name.")
-    forecast = Forecast(model, request.make_objective(model, minimise, states, normalise), usable=indices)
+    forecast = forecast_of(model, request.make_objective(model, minimise, states, normalise), usable=indices)
     _mention_assumptions(forecast, "given", Goal())
     gramian = Gramian(model, checked_horizon(model.A, request.horizon_of(horizon)), whitened=True)
     return assemble(Task(forecast, gramian, "given"), Choice(indices[order], scale[order]))
@@ -167,6 +211,8 @@ def _mention_assumptions(forecast: Forecast, method: str, goal: Goal) -> None:
         notice("Q is zero and A is I, so errors are those of least squares, from one reading of each sensor.")
     elif method == "min-error" and not forecast.model.Q.any():
         notice("Q is zero, so errors mostly vanish in the long run. Sets are ranked as if Q were tiny.")
+    if len(forecast.model.models) > 1 and method not in ("min-error", "given"):
+        notice("ε is that of the schedule's middle model. --budget and --max-error go by all of them.")
     if adrift := forecast.adrift:
         notice(
             f"No sensor fixes the level of {listing(adrift)}. It drifts, but the errors that count do not."

@@ -17,16 +17,16 @@ _USUAL_COUNT = 20
 
 def minutes_needed(model: Model, method: str, goal: Goal, horizon: int | None, survive: int) -> float:
     n, m = model.n, model.m
-    solutions = 3.0
+    solutions, points = 3.0, len(model.models)
     if method == "min-error":
         count = min(m, goal.budget or _USUAL_COUNT)
-        searches = 1 + (goal.rotating is not None)
+        searches = 1 + (goal.rotating is not None) + 2 * (goal.readings is not None)
         # Beyond 48, sensors join in batches.
         picks = min(count, 48 + 24 * math.log(max(count / 48, 1)))
         solutions += (
             2 * picks * searches * (1 + survive * min(count, 12) / 2) * (goal.budget is None or count < m)
         )
-        return _SOLUTION * solutions * n**3 / _PER_MINUTE
+        return _SOLUTION * solutions * points * n**3 / _PER_MINUTE
     # The other methods follow each independent row of C over the horizon.
     steps = min(horizon or n, 4 * n)
     shares = 4 * min(m, n) * n * steps * (n + steps)
@@ -38,15 +38,18 @@ def refuse_too_long(model: Model, minutes: float, max_minutes: float) -> None:
     if minutes > max_minutes:
         raise InputError(
             f"with {_cost(model, minutes)}, since the time grows as the cube of the number of states.\n"
-            "Reduce the model to a few hundred states first, by modal or balanced truncation, and keep its "
-            f"sensors. To wait instead, give --max-minutes {math.ceil(minutes)}."
+            "Give --reduce auto, which keeps every sensor and counts what it drops as noise. "
+            f"To wait instead, give --max-minutes {math.ceil(minutes)}."
         )
 
 
 def check_workload(model: Model, minutes: float, max_minutes: float) -> None:
     refuse_too_long(model, minutes, max_minutes)
     if minutes >= 1:
-        notice(f"With {_cost(model, minutes)}. A model with half the states takes an eighth as long.")
+        notice(
+            f"With {_cost(model, minutes)}. A model with half the states takes an eighth as long; see "
+            "--reduce."
+        )
 
 
 def _cost(model: Model, minutes: float) -> str:
