@@ -94,6 +94,8 @@ MODULES = {
     "monitoring.web.series": ["monitoring.series"],
     "monitoring.web.server": ["monitoring.server"],
     "monitoring.web.table": ["monitoring.sensor_table"],
+    "recording.device_clock": ["readings.habits.device_clock"],
+    "recording.habits": ["readings.habits.rhythm"],
     "runtime.addresses": ["runtime.config.addresses"],
     "runtime.broker_settings": ["runtime.config.broker_settings"],
     "runtime.clocks": ["runtime.core.intake.clocks"],

@@ -1,6 +1,8 @@
+import gzip
 import json
 import os
 import subprocess
+import zlib
 from contextlib import closing
 
 import paho.mqtt.client as paho
@@ -167,3 +169,31 @@ def test_aliases_outlive_a_reload():
     notes.members = [0]
     notes.router = Router(Routes(old.model, old.settings, previous=old), notes)
     assert notes.readings(*data(2)) == [("Inlet", 2, NOW)]
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, zlib.compress], ids=["GZIP", "DEFLATE"])
+def test_a_compressed_payload_is_read_and_a_bomb_is_not(pack):
+    def compressed(body):
+        return payload_class()(uuid=b"SPBV1.0_COMPRESSED", body=body).SerializeToString()
+
+    notes = listener()
+    born(notes)
+    topic, payload = data(2)
+    assert notes.readings(topic, compressed(pack(payload))) == [("Inlet", 2, NOW)]
+    for body in (pack(bytes(17 * 2**20)), pack(payload)[:-9], b"neither"):
+        assert ("refuse", "Inlet", "undecodable") in notes.hear(topic, compressed(body))
+
+
+@pytest.mark.parametrize("bits", [8, 16, 32])
+def test_a_number_that_may_be_negative_waits_for_the_birth(bits):
+    notes = listener()
+    assert notes.readings(*message("DATA", 1, {"name": b"Tilt", "int_value": 5})) == [("Tilt", 5, NOW)]
+    assert not notes.readings(*message("DATA", 2, {"name": b"Tilt", "int_value": 2**bits - 1}))
+    assert "Waiting for a birth" in notes.events[-1].message
+
+
+@pytest.mark.parametrize("session", [4, 259])
+def test_a_death_of_another_session_is_ignored(session):
+    notes = listener()
+    born(notes)
+    assert not notes.hear(*message("DEATH", 0, {"name": b"bdSeq", "long_value": session}, device=""))

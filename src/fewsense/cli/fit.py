@@ -1,6 +1,7 @@
 """`fewsense fit`."""
 
 import dataclasses
+import os
 import shlex
 import sys
 from collections import Counter
@@ -48,6 +49,8 @@ def fit(
     log_flags: LogFlags,
 ) -> None:
     """Learn a model from a log of all your sensors."""
+    # Arrow's own allocator reserves a gigabyte of address space, and is slow to give memory back.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     from fewsense.fitting.learn import fit_in_detail
     from fewsense.models.formats import model_suffix
 
@@ -89,6 +92,7 @@ def _summary(result: "Fit") -> dict[str, Any]:
         "harmonics": {"daily": result.cycle.daily, "weekly": result.cycle.weekly},
         "understood": [dataclasses.asdict(sensor) for sensor in understood(result.log, result.model)],
         "left_out": result.left_out,
+        "caveat": result.caveat,
         "held_out": [dataclasses.asdict(figures) for figures in result.held_out],
         "settings": dataclasses.asdict(result.recipe) | {"widening": result.widening},
     }
@@ -124,6 +128,8 @@ def _print_summary(result: "Fit", output: Path, timed: bool) -> None:
             print(f"  {held.heard:>13}  {held.rmse:>18.4g}  {held.mean_rmse:>17.4g}  {held.relative:>8.2f}")
         if result.held_out[-1].relative > 0.9:
             print("These sensors say little about each other, so a few cannot stand in for the rest.")
+    if result.caveat:
+        print(f"\n{result.caveat}")
     budget = result.held_out[:2][-1].heard if result.held_out else 1
     # Sensors of one device are chosen together, so the budget must have room for a whole one.
     sizes = sorted(
@@ -132,5 +138,5 @@ def _print_summary(result: "Fit", output: Path, timed: bool) -> None:
         ).values()
     )
     budget = max(budget, sizes[len(sizes) // 2])
-    flags = f"--budget {budget}" + " --normalise" * (len(set(model.facts.units) - {""}) > 1)
+    flags = f"--readings {budget}" + " --normalise" * (len(set(model.facts.units) - {""}) > 1)
     print(f"\nWrote {output}. Next: fewsense select {shlex.quote(str(output))} {flags} -o plan.json")

@@ -33,6 +33,9 @@ _FLAGS: dict[str, tuple[Any, str | None, str]] = {
     "on_change": (bool, None, "Whether sensors report only on change, so that each value holds."),
     "good": (list[str], "MARK", "What a quality column holds for a good reading. May be repeated."),
     "keep": (str, "A,B", "Sensors that were taken for counters, dates or diagnostics."),
+    "angle": (list[str], "PATTERN", "Sensors that wrap round, such as '*dir'; or none. May be repeated."),
+    "since": (str, "TIME", "Leave out what is earlier, such as 2031-03-14 or '2031-03-14 06:00'."),
+    "until": (str, "TIME", "Leave out this time and what is later."),
     "files": (str, "HOW", "Whether several files are stations side by side, or periods of one log."),
 }
 _PAIRS = {"day_first": "--day-first/--month-first", "on_change": "--on-change/--periodic"}

@@ -38,6 +38,9 @@ def record(
         list[str] | None, option("Leave out these names, such as '*/voltage'.", None, "PATTERN")
     ] = None,
     max_topics: Annotated[int | None, option("Leave out topics beyond this many.", "10,000", "N")] = None,
+    max_disk: Annotated[
+        float | None, option("Drop the oldest readings once the log takes this much.", "4", "GB")
+    ] = None,
     rebirth: Annotated[
         bool,
         typer.Option("--rebirth", help="Command Sparkplug nodes to send their births again when needed."),
@@ -47,12 +50,13 @@ def record(
     """Find the readings on a broker, and write a log for `fit` and a configuration for `run`."""
     serving.prepare()
     from fewsense.cli.record_view import closing_words, summary
+    from fewsense.recording.log_parts import MOST_BYTES
     from fewsense.recording.recorder import Recorder
     from fewsense.recording.survey import MOST_TOPICS
     from fewsense.runtime.config.config_file import load_settings
     from fewsense.runtime.config.settings import Settings
 
-    for flag, number in (("--duration", duration), ("--max-topics", max_topics)):
+    for flag, number in (("--duration", duration), ("--max-topics", max_topics), ("--max-disk", max_disk)):
         if number is not None and not 0 < number < float("inf"):
             raise InputError(f"{flag} must be a number above zero.")
     config = config or output.with_name("site.toml")
@@ -66,6 +70,7 @@ def record(
         topic or ["#"],
         output,
         config,
+        most_bytes=round(max_disk * 1e9) if max_disk else MOST_BYTES,
         most_topics=max_topics or MOST_TOPICS,
         keep=keep or (),
         skip=skip or (),

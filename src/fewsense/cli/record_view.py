@@ -9,6 +9,7 @@ from rich.console import Console, Group
 from rich.table import Table
 from rich.text import Text
 
+from fewsense.readings.payloads.found import UNREAD
 from fewsense.recording.heard_sensor import HeardSensor
 from fewsense.recording.recorder import ENOUGH_ROWS, FEWEST_ROWS, Recorder
 from fewsense.text import count_text, listing
@@ -38,10 +39,11 @@ def view(recorder: Recorder, most_rows: int) -> Group:
     lines = [f"… and {len(sensors) - table.row_count:,} more."] if len(sensors) > table.row_count else []
     if not all(sensor.clock.sound for sensor in sensors):
         lines.append("* Its stamps are off, too coarse, or name no zone.")
-    if left_out := survey.all_left_out():
-        lines.append(
-            f"Left out as ids, counters, stamps or housekeeping (see --keep): {listing(list(left_out), 3)}."
-        )
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in survey.all_left_out().items():
+        by_reason.setdefault(reason, []).append(name)
+    for reason, names in by_reason.items():
+        lines.append(f"Left out as {reason}{' (see --keep)' * (reason != UNREAD)}: {listing(names, 3)}.")
     if waiting := [topic for topic in survey.newcomers.topics if topic not in survey.by_topic]:
         lines.append(f"Waiting for an id to be heard twice on {listing(waiting, 3)}.")
     topics = count_text(len({sensor.topic for sensor in sensors}), "topic")
@@ -58,7 +60,7 @@ def closing_words(recorder: Recorder) -> None:
     print(f"Wrote {log} and {config}. Next:")
     print(f"  fewsense fit {_quoted(log)} -o model.npz")
     budget = max(1, min(8, len(recorder.survey.sensors) // 3))
-    print(f"  fewsense select model.npz --budget {budget} -o {_quoted(config.with_name('plan.json'))}")
+    print(f"  fewsense select model.npz --readings {budget} -o {_quoted(config.with_name('plan.json'))}")
     print(f"  fewsense run {_quoted(config)} --virtual all")
 
 

@@ -1,19 +1,24 @@
 """What a log shows of each sensor, beyond the equations: the keywords of `SensorFacts`."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from fewsense.arrays import Floats, Mask
 from fewsense.logs import Log
+from fewsense.logs.unwrapping import Angle
+from fewsense.models.sensor_facts import UNBOUNDED
+from fewsense.readings.habits.angles import NO_RANGE
 from fewsense.readings.recorded import Reports
 
 # However calm the log, another season may move a temperature this far.
 _SEASONS = {"°C": 30.0, "°F": 55.0}
 
 
-def sensor_facts(log: Log, sensors: Sequence[str], screened: Floats) -> dict[str, Any]:
+def sensor_facts(
+    log: Log, sensors: Sequence[str], screened: Floats, angles: Mapping[int, Angle]
+) -> dict[str, Any]:
     """The facts of `sensors`, whose readings without glitches are the columns of `screened`."""
     position = {name: column for column, name in enumerate(log.sensors)}
     columns = [position[name] for name in sensors]
@@ -25,8 +30,12 @@ def sensor_facts(log: Log, sensors: Sequence[str], screened: Floats) -> dict[str
         _presence(log.reports_of(column), own, awake) for column, own in zip(columns, filled.T, strict=True)
     ]
     facts["valid"] = [
-        _plausible(own, log.units[column]) for column, own in zip(columns, screened.T, strict=True)
+        (-UNBOUNDED, UNBOUNDED) if column in angles else _plausible(own, log.units[column])
+        for column, own in zip(columns, screened.T, strict=True)
     ]
+    if angles.keys() & columns:
+        facts["wraps"] = [log.wraps[column] if column in angles else NO_RANGE for column in columns]
+        facts["turns_with"] = [angles[column].group if column in angles else 0 for column in columns]
     for key, texts in (("units", log.units), ("devices", log.devices)):
         if any(texts[column] for column in columns):
             facts[key] = [texts[column] for column in columns]

@@ -1,7 +1,7 @@
 """Learn a model from a log."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,10 +22,16 @@ from fewsense.fitting.validation import Fold
 from fewsense.logs import Log, read_log
 from fewsense.logs.cells.table import names_in
 from fewsense.logs.formats.sources import sole
+from fewsense.logs.timing.grid import duration_text
+from fewsense.logs.unwrapping import angles_in, unwrapped
 from fewsense.models.model import Model
 from fewsense.progress import Progress, silent
 
 _MOST_STATES = 500
+# Reading and fitting take about 250 bytes for each, and a model of this size gains little from more.
+_MOST_READINGS = 2_000_000
+# A log is short if it has less than both of these: it has seen one kind of day, and few steps of it.
+_WEEK_SECONDS, _ENOUGH_STEPS = 6.5 * 86_400, 300
 # Up to the first number, every sensor gets a state. Past it, states are kept to the second, for speed.
 _MOST_IN_FULL, _MOST_PATTERNS = 80, 64
 # Each fold learns from the log up to the first share of its rows, and is tested up to the second.
@@ -55,6 +61,25 @@ class Fit:
     widening: float
     cycle: Cycle
 
+    @property
+    def caveat(self) -> str:
+        """What the log was too short to know; "" if it was long enough."""
+        steps, dt = len(self.log.values), self.log.dt
+        if steps >= _ENOUGH_STEPS or steps * dt >= _WEEK_SECONDS:
+            return ""
+        timed = self.log.start is not None
+        span = f"{steps} steps" + f", or {duration_text(steps * dt)}" * timed
+        unseen = "no other weather, weekday or season" if timed else "few of the site's conditions"
+        remedy = (
+            "The model goes on learning while it runs"
+            if self.model.learns
+            else "Fit again when there is more"
+        )
+        return (
+            f"The log has only {span}, and that is too little: it has seen {unseen}, so the stated errors "
+            f"are optimistic. {remedy}; a week or more of log makes a better start."
+        )
+
 
 def fit(
     log: Any,
@@ -75,6 +100,8 @@ def fit(
     result = fit_in_detail(log, states=states, inputs=inputs, frozen=frozen, progress=progress, **log_flags)
     for name, reason in result.left_out.items():
         notice(f"Left out {name!r}: {reason}.")
+    if result.caveat:
+        notice(result.caveat)
     return result.model
 
 
@@ -94,18 +121,32 @@ def fit_in_detail(
     report("Reading the log", None)
     inputs, keep = names_in(inputs), names_in(log_flags.pop("keep", ()))
     with blaming(sole(log)):
+        log_flags.setdefault("most_readings", _MOST_READINGS)
         read = read_log(log, keep=[*keep, *inputs], **log_flags)
-        return _fit(read, screening.screen(read, inputs, keep), states, report, learns=not frozen)
+        angles = {
+            column: angle for column, angle in angles_in(read).items() if read.sensors[column] not in inputs
+        }
+        straight = unwrapped(read, angles)
+        usable = screening.screen(straight, inputs, keep)
+        facts = sensor_facts(straight, usable.sensors, usable.values, angles)
+        return replace(_fit(straight, usable, facts, states, report, learns=not frozen), log=read)
 
 
-def _fit(log: Log, usable: screening.Usable, states: int | None, progress: Progress, *, learns: bool) -> Fit:
+def _fit(
+    log: Log,
+    usable: screening.Usable,
+    facts: dict[str, Any],
+    states: int | None,
+    progress: Progress,
+    *,
+    learns: bool,
+) -> Fit:
     sensors, z, steps = usable.sensors, usable.values, usable.steps
     if states is not None and states > MOST_LAGS * len(sensors):
         raise InputError(
             f"--states is {states}, but {len(sensors)} sensors support {MOST_LAGS * len(sensors)} at most. "
             "Give fewer, or leave the flag out."
         )
-    facts = sensor_facts(log, sensors, z)
     mean, scale = np.nanmean(z, axis=0), np.nanstd(z, axis=0)
     z -= mean
     z /= scale
@@ -120,6 +161,7 @@ def _fit(log: Log, usable: screening.Usable, states: int | None, progress: Progr
         notice("Most steps follow an empty one, so little can be learnt of the dynamics. Try a larger --dt.")
     response = learn_response(filled, usable.input_values, steps) if usable.inputs else Response.none(len(z))
     driven = response.signals.shape[1]
+    steps = steps if log.steps is None else log.steps[steps]
     folds: list[Fold] = []
     for shares in _FOLDS:
         progress("Filling gaps", 0.07 * (1 + len(folds)))

@@ -8,10 +8,11 @@ import numpy as np
 from fewsense.logs import Log
 from fewsense.logs.timing.grid import duration_text
 from fewsense.models.model import Model
+from fewsense.readings.habits.not_sensors import COUNTER, ECHO, POSITION, TOTAL
 from fewsense.text import listing
 
 _MOST_LINES = 12
-_KEEPABLE = ("a counter", "a diagnostic", "a running total", "a stamp", "a part of the date", "an id")
+_KEEPABLE = (COUNTER, TOTAL, POSITION, ECHO, "a diagnostic", "a stamp", "a part of the date", "an id")
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ from fewsense.arrays import Floats, Indices, Mask
 from fewsense.errors import InputError, did_you_mean, notice
 from fewsense.fitting.moments import LONGEST_HOLE
 from fewsense.logs.log import Log, held
+from fewsense.readings.habits.not_sensors import TOTAL, why_it_only_rises
 from fewsense.text import count_text, listing
 
-_FEWEST_READINGS, _FEWEST_ROWS, _FEWEST_RISES = 8, 20, 100
+_FEWEST_READINGS, _FEWEST_ROWS = 8, 20
 
 
 class Usable(NamedTuple):
@@ -37,7 +38,7 @@ def screen(log: Log, inputs: Sequence[str], keep: Collection[str]) -> Usable:
     unusable = unusable_columns(values)
     totals = [at for at, name in enumerate(names) if name not in keep and _is_total(values[:, at])]
     if len(totals) < len({*range(len(names))} - {*totals, *unusable}):  # or else the log is about them
-        unusable = dict.fromkeys(totals, "a running total") | unusable
+        unusable = dict.fromkeys(totals, TOTAL) | unusable
     left_out = {**log.left_out, **{names[column]: reason for column, reason in unusable.items()}}
     kept = [column for column in range(len(names)) if column not in unusable]
     if len(kept) < 2:
@@ -92,9 +93,8 @@ def _check_rows(values: Floats) -> None:
 
 
 def _is_total(readings: Floats) -> bool:
-    """Whether it only ever rises, as an energy meter does. No stable model can follow that."""
-    changes = np.diff(readings[np.isfinite(readings)])
-    return bool(np.count_nonzero(changes > 0) >= _FEWEST_RISES and not (changes < 0).any())
+    """No stable model can follow what only ever rises."""
+    return why_it_only_rises(readings[np.isfinite(readings)], measured=True) == TOTAL
 
 
 def unusable_columns(values: Floats) -> dict[int, str]:

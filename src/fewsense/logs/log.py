@@ -43,6 +43,10 @@ class Log:
     units: tuple[str, ...] = ()
     devices: tuple[str, ...] = ()
     """Like `units`, one for each sensor, and empty text where the log does not say."""
+    wraps: tuple[tuple[float, float], ...] = ()
+    """For each sensor, the range of an angle, or (0, 0)."""
+    steps: Indices | None = None
+    """If only stretches of a long log were read, the step that each row is. Empty rows set them apart."""
 
     def __post_init__(self) -> None:
         for name in ("units", "devices"):

@@ -17,10 +17,16 @@ from fewsense.logs.meaning import missing_codes, units
 from fewsense.logs.meaning.extraction import Extraction, tell_of_near_twins
 from fewsense.logs.meaning.not_sensors import find_not_sensors
 from fewsense.logs.meaning.stations import station_of_each_file
+from fewsense.logs.meaning.wrapping import mark_angles
 from fewsense.logs.row_steps import Timeline
 from fewsense.logs.timing.times import Times, joined_times
+from fewsense.logs.timing.window import Window
+from fewsense.logs.timing.zones import utc_offsets
 from fewsense.models.model import Model
+from fewsense.readings.payloads.found import UNREAD
 from fewsense.text import listing
+
+_MOST_NOTES = 200
 
 
 def read_log(source: Any, *, model: Model | None = None, **flags: Any) -> Log:
@@ -28,12 +34,12 @@ def read_log(source: Any, *, model: Model | None = None, **flags: Any) -> Log:
 
     The keywords are the commands' flags: dt, time_column, sensor_column, value_column, day_first,
     time_format, timezone, decimal, delimiter, encoding, header_line, missing, sheet, skip_empty_rows,
-    on_change, good, keep and files. With `model`, the log is laid on that model's steps, by what it knows of
-    its sensors and in their units.
+    on_change, good, keep, files, angle, since and until. With `model`, the log is laid on that model's steps,
+    by what it knows of its sensors and in their units.
     """
     if isinstance(source, Log):
         return source
-    for name in ("missing", "good"):
+    for name in ("missing", "good", "angle"):
         if isinstance(flags.get(name), str | int | float):
             flags[name] = [flags[name]]
     options = Options(**flags)
@@ -60,23 +66,45 @@ def _extract(tables: list[Table], options: Options) -> list[Extraction]:
     untimed = [PurePath(file).name for part in parts if part.times is None for file in part.table.files]
     if untimed and any(part.times for part in parts):
         notice(f"Left out {listing(untimed, 3)}, with no time column.")
-        return [part for part in parts if part.times]
+        parts, untimed = [part for part in parts if part.times], []
     if len(untimed) > 1:
         raise InputError(
             f"{listing(untimed, 3)} have no time column, so their rows cannot be put in order or "
             "side by side. Give --time-column, or join them into one file."
         )
-    return parts
+    main = max(parts, key=lambda part: len(part.owners))
+    if notes := [part for part in parts if _only_describes(part, main)]:
+        names = [PurePath(file).name for part in notes for file in part.table.files]
+        notice(f"Left out {listing(names, 3)}, with a few rows from other times than the readings: metadata?")
+    return [part for part in parts if part not in notes]
+
+
+def _only_describes(part: Extraction, main: Extraction) -> bool:
+    """Whether a small table, such as a station's history, lies mostly outside the time of the largest."""
+    if part.times is None or main.times is None or len(part.owners) > min(len(main.owners) / 4, _MOST_NOTES):
+        return False
+    shared = {one.name.lower() for one in part.series} & {one.name.lower() for one in main.series}
+    own, known = part.times.seconds, main.times.seconds[~np.isnan(main.times.seconds)]
+    if not known.size or 2 * len(shared) > len(part.series):
+        return False
+    reach = np.ptp(known)
+    return bool(np.mean((own >= known.min() - reach) & (own <= known.max() + reach)) < 0.5)
 
 
 def _assemble(parts: list[Extraction], options: Options, model: Model | None) -> Log:
     table = stacked([part.table.only([]) for part in parts])
+    table = replace(
+        table, layout=max((part.table.layout for part in parts), key=lambda own: len(own.stretches))
+    )
     times = joined_times([part.times for part in parts if part.times])
     series, owners = _gather(parts, table, times, options)
 
+    series, owners = _within(Window.of(options), series, owners, times, options)
     left_out = {name: reason for part in parts for name, reason in part.left_out.items()}
     not_sensors = find_not_sensors(series, times.seconds if times else None, options.expected)
     series = [one for one in series if one.name not in not_sensors]
+    if unread := [name for name, reason in not_sensors.items() if reason == UNREAD]:
+        notice(f"Left out {listing(unread, 3)}: {UNREAD}.")
     if options.missing:
         for one in series:
             parts[0].numbers.drop_markers(one.values)
@@ -97,6 +125,7 @@ def _assemble(parts: list[Extraction], options: Options, model: Model | None) ->
         left_out.pop(name, None)
 
     movements = _apply_model(series, table, options, model)
+    mark_angles(series, times.seconds if times else None, options.angle, model)
     timeline = Timeline(table, times, owners, series, options)
     values, reports = timeline.arrange(movements)
     for part in parts:
@@ -110,6 +139,8 @@ def _assemble(parts: list[Extraction], options: Options, model: Model | None) ->
         named=any(part.named for part in parts) or "." in names[0],  # a station's name is one
         clock=timeline.clock,
         reports=reports,
+        steps=timeline.steps,
+        wraps=tuple(one.wraps for one in series),
         units=tuple(one.unit for one in series),
         devices=tuple(one.device for one in series),
     )
@@ -140,6 +171,24 @@ def _gather(
             series = [own for one in series for own in one.split(of_row[one.rows], stations.tolist())]
             series.sort(key=lambda one: of_row[one.rows[0]])
     return merged(series), owners
+
+
+def _within(
+    window: Window, series: list[Series], owners: Indices, times: Times | None, options: Options
+) -> tuple[list[Series], Indices]:
+    if not window.given:
+        return series, owners
+    if times is None:
+        raise InputError("--since and --until need a log with times. Give --time-column.")
+    offsets = (
+        utc_offsets(times.seconds, times.offsets, owners, options.timezone) if times.offsets.size else 0.0
+    )
+    inside = window.holds(times.seconds - offsets, times.seconds)
+    for one in series:
+        one.keep(inside[one.rows])
+    if not any(one.rows.size for one in series):
+        raise window.empty()
+    return [one for one in series if one.rows.size], np.where(inside, owners, -1)
 
 
 def _apply_model(

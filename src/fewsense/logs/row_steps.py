@@ -1,21 +1,28 @@
 """Which step each row of a table belongs to, and what to tell the user about the rows that fit none."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices
+from fewsense.arrays import Floats, Indices, Mask
 from fewsense.errors import InputError, notice
-from fewsense.logs.cells.series import Series, looks_written_on_change
+from fewsense.logs.cells.series import Series
 from fewsense.logs.cells.table import MOST_CELLS, MOST_STEPS, Options, Table
 from fewsense.logs.log import Clock
 from fewsense.logs.timing import grid
 from fewsense.logs.timing.times import MONTH, Times
 from fewsense.logs.timing.zones import utc_offsets
+from fewsense.readings.habits import angles
+from fewsense.readings.habits.rhythm import Signs, on_change_by_source, signs_in
 from fewsense.readings.recorded import Reports
 from fewsense.text import count_text, listing
 
 _MOST_SAMPLED = 60
+# More than `fit` would bridge as a hole.
+_PAUSE_STEPS = 10
+# A step that suits the readings leaves far more than this share of steps with one, outside pauses.
+_LEAST_OCCUPIED, _FEWEST_TO_DOUBT = 0.15, 10
 # A reading halfway between two steps must stay in its own when steps are counted from the log's first.
 _NEARLY_HALF = 0.5 - 1e-7
 
@@ -32,6 +39,7 @@ class Timeline:
             filled[one.rows] |= ~np.isnan(one.values)
         self.start: float | None = None
         self.clock: Clock | None = None
+        self.steps: Indices | None = None
         self._off_beat = np.zeros(len(owners))
         if times is None:
             self.dt = float(options.dt or 1.0)
@@ -72,33 +80,56 @@ class Timeline:
     def arrange(self, movements: Mapping[str, float]) -> tuple[Floats, tuple[Reports, ...] | None]:
         """Steps × sensors; and each sensor's reports, unless the steps tell all that there is to them."""
         count = self._steps[self._kept].max() + 1
-        self._check_size(count, len(self._series))
+        self.steps, between = self._steps_read(int(count))
+        rows = slice(None) if self.steps is None else self.steps
+        self._check_size(count, len(self._series) * (1 if self.steps is None else len(self.steps) / count))
         positions = self._steps + self._off_beat
-        values = np.empty((int(count), len(self._series)))
+        values = np.empty((int(count) if self.steps is None else len(self.steps), len(self._series)))
         tied = np.zeros(len(positions), dtype=bool)
+        occupied = np.zeros(int(count), dtype=bool)
         plain = not self._off_beat[self._kept].any()
         for column, one in enumerate(self._series):
             one.keep(self._kept[one.rows])
             one.keep(grid.settle(positions[one.rows], one.values))
             own = one.reports(positions)
-            values[:, column] = own.column(len(values), self.dt, movements.get(one.name, 0.0))
+            values[:, column] = _column(own, one.wraps, int(count), self.dt, movements.get(one.name, 0.0))[
+                rows
+            ]
             heard = one.rows[~np.isnan(one.values)]
+            occupied[self._steps[heard].astype(np.intp)] |= not own.on_change
             repeats = heard[1:][np.diff(positions[heard]) == 0]
             tied[repeats] |= not own.on_change
             plain = plain and not own.on_change and not repeats.size
         if self._times is not None:
             self._tell_of_ties(np.flatnonzero(tied))
-            self.clock = self._clock(self._times, len(values))
-        return values, None if plain else tuple(one.reports(positions) for one in self._series)
+            self._doubt_the_grid(occupied[rows])
+            self.clock = self._clock(self._times, len(values)) if self.steps is None else None
+        values[between] = np.nan
+        return values, None if plain and self.steps is None else tuple(
+            one.reports(positions) for one in self._series
+        )
+
+    def _steps_read(self, count: int) -> tuple[Indices | None, Indices]:
+        """Those of the stretches, each followed by a pause; and which of the rows are those pauses."""
+        if not (edges := self._table.layout.stretches) or self.start is None:
+            return None, np.zeros(0, dtype=np.intp)
+        inside = np.searchsorted(edges, self.start + np.arange(count) * self.dt + self.dt / 2) % 2 == 1
+        inside[-1] = True
+        steps = np.flatnonzero(np.convolve(inside, np.ones(_PAUSE_STEPS + 1))[:count])
+        return steps, np.flatnonzero(~inside[steps])
 
     def _tell_habits(self, seconds: Floats) -> None:
         """Settle, by their readings, whether sensors report on change where nothing else has said."""
-        found = []
-        for one in self._series:
-            if one.on_change is None:
-                order = np.argsort(seconds[one.rows], kind="stable")
-                one.on_change = looks_written_on_change(seconds[one.rows[order]], one.values[order])
-                found += [one.name] * one.on_change
+        signs = {one.name: Signs(True) for one in self._series if one.on_change}
+        unknown = [one for one in self._series if one.on_change is None]
+        for one in unknown:
+            order = np.argsort(seconds[one.rows], kind="stable")
+            signs[one.name] = signs_in(seconds[one.rows[order]], one.values[order])
+        on_change = on_change_by_source(signs)
+        self._on_a_beat = {name for name in signs if signs[name].even}
+        for one in unknown:
+            one.on_change = one.name in on_change
+        found = [one.name for one in unknown if one.on_change]
         if found:
             notice(
                 f"Took {listing(found)} to report on change, so each value holds until the next. "
@@ -113,7 +144,7 @@ class Timeline:
             own = np.sort(seconds[one.rows[self._kept[one.rows] & ~np.isnan(one.values)]], kind="stable")
             if len(own := own[np.diff(own, prepend=-np.inf) > 0]) > 1:
                 stamps.append(own)
-                on_change.append(bool(one.on_change))
+                on_change.append(bool(one.on_change) and one.name not in self._on_a_beat)
         return stamps, on_change
 
     def _stamp(self, row: int) -> str:
@@ -171,14 +202,14 @@ class Timeline:
                 f"such as {self._stamp(wild[0])}."
             )
 
-    def _check_size(self, steps: float, sensors: int) -> None:
+    def _check_size(self, steps: float, sensors: float) -> None:
         rows = np.flatnonzero(self._kept)
         hollow = steps > 1000 * len(rows) + 100_000
         if steps <= MOST_STEPS and steps * sensors <= MOST_CELLS and not hollow:
             return
         rows = rows[np.argsort(self._steps[rows])]
         at = int(np.diff(self._steps[rows]).argmax())
-        remedy = "Keep a shorter stretch of time, or give a larger --dt."
+        remedy = "Keep a shorter stretch of time with --since or --until, or give a larger --dt."
         if self._steps[rows[at + 1]] - self._steps[rows[at]] > steps / 4:
             remedy = (
                 f"It pauses from {self._stamp(rows[at])} to {self._stamp(rows[at + 1])}: mend those times, "
@@ -192,6 +223,20 @@ class Timeline:
         raise InputError(
             f"the log spans {steps:,.0f} steps of {grid.duration_text(self.dt)}, {limit}. {remedy}"
         )
+
+    def _doubt_the_grid(self, occupied: Mask) -> None:
+        """Pauses leave long runs of empty steps. Readings strewn thinly among them mean a misreading."""
+        steps = np.flatnonzero(occupied)
+        held = sum(bool(one.on_change) for one in self._series)
+        if self._options.dt is not None or len(steps) < _FEWEST_TO_DOUBT or 2 * held > len(self._series):
+            return
+        if occupied.mean() < _LEAST_OCCUPIED and np.median(np.diff(steps)) > 1:
+            raise InputError(
+                f"only {occupied.mean():.1%} of its {len(occupied):,} steps of {grid.duration_text(self.dt)} "
+                "hold a reading, so it was most likely misread. If a column tells devices apart, give "
+                "--sensor-column. If the times are wrong, give --time-column or --time-format. "
+                "If the readings really come so unevenly, give the step as --dt."
+            )
 
     def _tell_of_ties(self, averaged: Indices) -> None:
         if averaged.size > 0.3 * self._kept.sum() and self._options.dt is None:
@@ -215,6 +260,15 @@ class Timeline:
         own[occupied] = rows[nearest]
         latest = own[np.maximum.accumulate(np.where(own >= 0, np.arange(count), 0))]
         return Clock(times, own, self._offsets[latest])
+
+
+def _column(reports: Reports, wraps: angles.Range, steps: int, dt: float, movement: float) -> Floats:
+    """An angle's readings within a step are averaged on the circle."""
+    if wraps == angles.NO_RANGE or np.diff(np.rint(reports.positions)).all():
+        return reports.column(steps, dt, movement)
+    values, heard = reports.values.copy(), np.isfinite(reports.values)
+    values[heard] = np.unwrap(values[heard], period=wraps[1] - wraps[0])
+    return angles.wrapped(replace(reports, values=values).column(steps, dt, movement), np.array(wraps))
 
 
 def _count_off(owners: Indices) -> Indices:

@@ -19,8 +19,10 @@ _DEFAULTS = {
     "movement": 0.0,
     "timing": 0.0,
     "presence": 1.0,
+    "turns_with": 0.0,
 }
-NUMBER_FACTS = (*_DEFAULTS, "valid")
+_RANGES = {"valid": (-UNBOUNDED, UNBOUNDED), "wraps": (0.0, 0.0)}
+NUMBER_FACTS = (*_DEFAULTS, *_RANGES)
 FACTS = (*TEXT_FACTS, *NUMBER_FACTS)
 
 
@@ -46,6 +48,10 @@ class SensorFacts:
     """The share of its reports that arrive; 0 for a sensor that has stopped. The default is 1."""
     valid: Floats
     """m × 2: the lowest and highest readings that are plausible."""
+    wraps: Floats
+    """m × 2: the range of an angle, such as [0, 360]; [0, 0] for any other sensor."""
+    turns_with: Floats
+    """A number from 1 that angles share if they turn together, as the vanes of one site do."""
 
     def __init__(self, m: int, because: str, **facts: Any) -> None:
         for key in facts.keys() - FACTS:
@@ -62,12 +68,14 @@ class SensorFacts:
                 raise InputError(f"{key} must be {'from 0 to 1' if key == 'presence' else 'zero or more'}.")
             values.flags.writeable = False
             setattr(self, key, values)
-        self.valid = np.broadcast_to([-UNBOUNDED, UNBOUNDED], (m, 2))
-        if "valid" in self._given:
-            self.valid = checks.matrix("valid", facts["valid"], m, 2, because)
-            self.valid.flags.writeable = False
-            if (self.valid[:, 0] > self.valid[:, 1]).any():
-                raise InputError("valid must hold [low, high] for each sensor, with low first.")
+        for key, ends in _RANGES.items():
+            ranges = np.broadcast_to(ends, (m, 2))
+            if key in self._given:
+                ranges = checks.matrix(key, facts[key], m, 2, because)
+                ranges.flags.writeable = False
+                if (ranges[:, 0] > ranges[:, 1]).any():
+                    raise InputError(f"{key} must hold [low, high] for each sensor, with low first.")
+            setattr(self, key, ranges)
 
     def fields(self, rows: Indices | None = None, scale: Floats | None = None) -> dict[str, Any]:
         """The facts that were given, of the sensors in `rows` with their readings multiplied by `scale`."""
@@ -77,8 +85,8 @@ class SensorFacts:
                 key: tuple(value[row] for row in rows) if key in TEXT_FACTS else value[rows]
                 for key, value in fields.items()
             }
-        if scale is not None and "valid" in fields:
-            fields["valid"] = np.sort(fields["valid"] * scale[:, None], axis=1)
+        if scale is not None:
+            fields |= {key: np.sort(fields[key] * scale[:, None], axis=1) for key in _RANGES if key in fields}
         return fields
 
 

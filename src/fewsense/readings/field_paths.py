@@ -51,14 +51,17 @@ def path_text(path: FieldPath) -> str:
 
 
 def look_up(document: Any, path: FieldPath) -> Any:
-    for hop in path:
+    for at, hop in enumerate(path):
         if isinstance(hop, str):
             document = document.get(hop, ABSENT) if type(document) is dict else ABSENT
         elif isinstance(hop, int):
+            document = joined_values(document) if type(document) is str else document
             inside = type(document) is list and -len(document) <= hop < len(document)
             document = document[hop] if inside else ABSENT
         else:
-            document = next(iter(matching(document, hop)), ABSENT)
+            document = matching(document, hop)
+            if at + 1 == len(path) or not isinstance(path[at + 1], tuple):  # or else that narrows it further
+                document = document[0] if document else ABSENT
     return document
 
 
@@ -69,7 +72,17 @@ def matching(array: Any, hop: tuple[str, str]) -> list[Any]:
         return items
     key, wanted = hop
     wanted = wanted.strip()
-    return [item for item in items if type(item) is dict and as_text(item.get(key)) == wanted]
+    return [item for item in items if type(item) is dict and label_of(item, key) == wanted]
+
+
+def label_of(item: dict[Any, Any], key: str) -> str:
+    """What an item has under a key or under `outer.inner`; "" if it has nothing there."""
+    return as_text(item[key] if key in item else look_up(item, tuple(key.split(".")))) or ""
+
+
+def joined_values(text: str) -> list[str]:
+    """The parts of a text such as `20.1;56.7`. A comma joins values only where points mark the decimals."""
+    return re.split("[;|,]" if "." in text else "[;|]", text)
 
 
 def as_text(value: Any) -> str | None:

@@ -2,10 +2,11 @@
 
 survey         messages to named readings, with no I/O
 heard_sensor   one sensor of the survey
-habits         whether a sensor reports on change, or is a counter
-device_clock   whether a device's stamps can be used
+doubt          a number that may be a counter or a fixed position
+clock_steps    steps of this machine's clock
 newcomers      ids that have been heard only once
 log_file       the log, appended to
+log_parts      its earlier parts, within a bound on disk
 tables         many sensors' tables as a few patterns
 site_file      the configuration, which is never written over once edited
 listening      connections that only listen

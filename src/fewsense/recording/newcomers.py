@@ -1,67 +1,44 @@
-"""Messages whose id has been heard only once. It may be a device's, a passing car's, or the message's own."""
+"""Messages whose id has been heard only once. It may be a device's, or a passing car's."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
-_MOST_FOR_A_TOPIC, _MOST_BYTES = 1000, 8_000_000
-# An id is the message's own if this many in a row were new, over this long or until the end.
-_FEWEST_TO_TELL, _PATIENCE_SECONDS = 20, 3600.0
+from fewsense.readings.payloads.senders import Heard
+
+_MOST_BYTES, _BYTES_PER_MESSAGE = 16_000_000, 400
 
 Ids = tuple[tuple[str, Any], ...]
 
 
-class Held(NamedTuple):
-    topic: str
-    payload: bytes
-    retained: bool
-    now: float
-
-
 class Newcomers:
     def __init__(self) -> None:
-        self._held: dict[str, dict[Ids, Held]] = {}
+        self._held: dict[tuple[str, Ids], Heard] = {}
         self._bytes = 0
 
     @property
     def topics(self) -> list[str]:
-        return list(self._held)
+        return list(dict.fromkeys(topic for topic, _ in self._held))
 
-    def meet(self, ids: Ids, message: Held) -> Held | None:
-        """The earlier message with these ids. If there is none, this one is held."""
-        held = self._held.setdefault(message.topic, {})
-        if ids in held:
-            return self._take(message.topic, ids)
-        held[ids] = message
+    def meet(self, ids: Ids, message: Heard) -> Heard | None:
+        """The earlier message with these ids. If there is none, this one is held, and the oldest may go."""
+        if (key := (message.topic, ids)) in self._held:
+            return self._take(key)
+        self._held[key] = message
         self._bytes += _size(message)
-        if len(held) > _MOST_FOR_A_TOPIC:
-            self._take(message.topic, next(iter(held)))
         while self._bytes > _MOST_BYTES:
-            topic = next(iter(self._held))
-            self._take(topic, next(iter(self._held[topic])))
+            self._take(next(iter(self._held)))
         return None
 
-    def false_ids(self, topic: str, *, ending: bool = False) -> list[str]:
-        """The keys that have been new in every message, once there are enough to tell."""
-        held = self._held.get(topic, {})
-        if len(held) < _FEWEST_TO_TELL:
-            return []
-        waited = next(reversed(held.values())).now - next(iter(held.values())).now
-        if not (ending or waited > _PATIENCE_SECONDS or len(held) == _MOST_FOR_A_TOPIC):
-            return []
-        tables = [dict(ids) for ids in held]
-        if "model" in tables[0]:  # rtl_433's ids are always devices
-            return []
-        return [key for key in tables[0] if len({table.get(key) for table in tables}) == len(tables)]
+    def release(self, topics: set[str]) -> list[Heard]:
+        return [self._take(key) for key in list(self._held) if key[0] in topics]
 
-    def release(self, topic: str) -> list[Held]:
-        return [self._take(topic, ids) for ids in list(self._held.get(topic, ()))]
+    def shift(self, step: float) -> None:
+        self._held = {key: held._replace(now=held.now + step) for key, held in self._held.items()}
 
-    def _take(self, topic: str, ids: Ids) -> Held:
-        message = self._held[topic].pop(ids)
+    def _take(self, key: tuple[str, Ids]) -> Heard:
+        message = self._held.pop(key)
         self._bytes -= _size(message)
-        if not self._held[topic]:
-            del self._held[topic]
         return message
 
 
-def _size(message: Held) -> int:
-    return 500 + len(message.topic) + len(message.payload)
+def _size(message: Heard) -> int:
+    return _BYTES_PER_MESSAGE + len(message.topic) + len(message.payload)

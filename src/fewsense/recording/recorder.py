@@ -1,18 +1,23 @@
 """`record` on a live connection: keep the log and the configuration on disk, and go on after a stop."""
 
 import asyncio
+import os
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
 import orjson
 
 from fewsense.errors import FewsenseError, InputError
+from fewsense.format_versions import check_format
+from fewsense.readings.payloads.found import UNREAD
 from fewsense.readings.topic_names import check_filter, covers, unshared
+from fewsense.recording.clock_steps import ClockSteps
 from fewsense.recording.listening import listen, new_link
 from fewsense.recording.log_file import LogFile
+from fewsense.recording.log_parts import MOST_BYTES
 from fewsense.recording.site_file import site_text, write_unless_edited
 from fewsense.recording.survey import Survey
 from fewsense.runtime.config.settings import Settings
@@ -20,9 +25,11 @@ from fewsense.runtime.event import Event
 from fewsense.runtime.routing.sparkplug_host import SparkplugHost
 from fewsense.runtime.watching.journal import Journal
 from fewsense.storage import atomic_write
+from fewsense.text import listing
 
 FEWEST_ROWS, ENOUGH_ROWS = 20, 300
 """What `fit` accepts, and what it needs for a good model."""
+_STATE_FORMAT = 2
 _TICK_SECONDS = 0.5
 _SYNC_SECONDS = 30.0
 # Reviewing a large site is slow, so it is given at most this share of the time.
@@ -34,7 +41,14 @@ _Mapping = tuple[dict[str, Any], int]
 
 class Recorder:
     def __init__(
-        self, settings: Settings, filters: Sequence[str], log: Path, config: Path, **options: Any
+        self,
+        settings: Settings,
+        filters: Sequence[str],
+        log: Path,
+        config: Path,
+        *,
+        most_bytes: int = MOST_BYTES,
+        **options: Any,
     ) -> None:
         """`options` are those of `Survey`."""
         wanted = list(dict.fromkeys(map(check_filter, filters)))
@@ -48,13 +62,19 @@ class Recorder:
         host = SparkplugHost(self._hears, rebirth=settings.sparkplug.rebirth)
         host.on_event, host.publish = self._journal.write, self._publish
         self._memory = log.with_name(f"{log.name}.state")
-        self.survey = Survey(LogFile(log), host, **options)
+        self.survey = Survey(LogFile(log, most_bytes), host, **options)
+        self.survey.log.on_note = lambda note: self._journal.write(Event("log", note))
+        self._clock = ClockSteps()
         self._deaf_since = self.survey.log.last_written
-        self._forgetful = self._deaf_since is not None and not self._recall()
+        resumed = self._deaf_since is not None or self.survey.log.parts.folder.exists()
+        self._forgetful = resumed and not self._recall()
+        self._resumed = resumed and self._memory.exists()
         self._mapping: _Mapping = ({}, 0)
         self._told: set[str] = set()
         self._stop = asyncio.Event()
         self._disk = ThreadPoolExecutor(1, "fewsense-disk")
+        self._packer = ThreadPoolExecutor(1, "fewsense-packer")
+        self._packing: Future[list[str]] | None = None
 
     def stop(self) -> None:
         self._stop.set()
@@ -67,6 +87,12 @@ class Recorder:
                 self._disk.shutdown()
                 self.survey.finish()
                 self._save(self._snapshot())
+                self._packer.shutdown()
+                for note in [
+                    *(self._packing.result() if self._packing else ()),
+                    *self.survey.log.parts.tidy(),
+                ]:
+                    self._journal.write(Event("disk", note))
             finally:
                 self.survey.log.close()
         except OSError as error:
@@ -76,6 +102,8 @@ class Recorder:
             ) from None
 
     def _take(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
+        self._watch_the_clock()
+        now = self._clock.corrected(now)
         self._end_deafness(now)
         if len(payload) > self.settings.limits.payload_bytes:
             self._tell_once(
@@ -83,6 +111,16 @@ class Recorder:
             )
         else:
             self.survey.take(topic, payload, retained, now)
+
+    def _watch_the_clock(self) -> None:
+        if step := self._clock.look():
+            self.survey.clock_stepped(step, time.time())
+            self._deaf_since = self._deaf_since and self._deaf_since + step
+            note = (
+                f"This machine's clock stepped {'forward' if step > 0 else 'back'} by {abs(step):,.1f} s. "
+                "The rows recorded since the start were moved with it, so that the log runs on unbroken."
+            )
+            self._journal.write(Event("clock", note))
 
     def _hears(self, topic: str) -> bool:
         return any(covers(unshared(wanted), topic) for wanted in self.filters)
@@ -109,7 +147,12 @@ class Recorder:
         survey, review_at, sync_at = self.survey, 0.0, 0.0
         while True:
             await asyncio.sleep(_TICK_SECONDS)
+            self._watch_the_clock()
             survey.log.flush()
+            if self._packing is None or self._packing.done():
+                for note in self._packing.result() if self._packing else ():
+                    self._journal.write(Event("disk", note))
+                self._packing = self._packer.submit(lambda: list(survey.log.parts.tidy()))
             if (now := time.monotonic()) < review_at:
                 continue
             survey.review()
@@ -128,6 +171,10 @@ class Recorder:
                 self._tell_once(
                     "limit", f"{limit}, so new ones are left out. Narrow --topic, or raise --max-topics."
                 )
+            if unread := [name for name, why in survey.left_out.items() if why == UNREAD]:
+                self._tell_once("unread", f"Leaving out {listing(unread, 3)}: {UNREAD}.")
+            for problem, topic in survey.undecoded.items():
+                self._tell_once(problem, f"Leaving out messages such as one on {topic!r}: {problem}.")
             on_tick()
             review_at = now + (time.monotonic() - now) / _REVIEW_SHARE
 
@@ -141,16 +188,16 @@ class Recorder:
         self.survey.log.sync()
         if mapping[0]:
             with atomic_write(self._memory) as file:
-                file.write(orjson.dumps({"format": 1, "whole": not self._forgetful} | memory))
+                file.write(orjson.dumps({"format": _STATE_FORMAT, "whole": not self._forgetful} | memory))
         if mapping[0] and mapping != self._mapping:
-            text = site_text(self.settings, *mapping)
-            self.written_to = write_unless_edited(self.config, text, spare=self._forgetful)
+            log = os.path.relpath(self.survey.log.path, self.config.parent)
+            text = site_text(self.settings, *mapping, log=log)
+            self.written_to = write_unless_edited(
+                self.config, text, spare=self._forgetful, resumed=self._resumed
+            )
             if self.written_to != self.config:
-                why = (
-                    "may map sensors of the log that were not heard again"
-                    if self._forgetful
-                    else "has your edits"
-                )
+                why = "has your edits, or is another recording's"
+                why = "may map sensors of the log that were not heard again" if self._forgetful else why
                 self._tell_once(
                     "edited",
                     f"{self.config} {why}, so it is left alone. What was found is in {self.written_to}.",
@@ -161,10 +208,14 @@ class Recorder:
         """Whether the sensors that are already in the log are known."""
         try:
             memory = orjson.loads(self._memory.read_bytes())
+            check_format(memory["format"], _STATE_FORMAT)
             self.survey.restore(memory)
             return bool(memory["whole"])
         except FileNotFoundError:
             return not self.config.exists()
+        except InputError as error:
+            self.survey.log.close()
+            raise InputError(f"{self._memory}: {error}") from None
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             self.survey.log.close()
             raise InputError(

@@ -5,18 +5,20 @@ import json
 import re
 from pathlib import Path
 from typing import Any
-from urllib.parse import urlsplit
+from urllib.parse import quote
 
 from fewsense.errors import InputError
 from fewsense.recording.tables import Table, compact
+from fewsense.runtime.config.addresses import parse_broker
 from fewsense.runtime.config.settings import Settings
 from fewsense.storage import atomic_write, read_text
 
 _SEAL = "# `fewsense record` keeps this file up to date until you edit it. Digest: "
+_OWNER = "# Recorded in "
 _CARRIED = ("mqtt", "limits", "sparkplug")
 
 
-def site_text(settings: Settings, sensors: dict[str, Table], lateness: int) -> str:
+def site_text(settings: Settings, sensors: dict[str, Table], lateness: int, *, log: str = "") -> str:
     top: Table = {"format": 1, "plan": "plan.json", "broker": _without_password(settings.broker)}
     if "name" in settings.model_fields_set:
         top["name"] = settings.name
@@ -29,14 +31,17 @@ def site_text(settings: Settings, sensors: dict[str, Table], lateness: int) -> s
     defaults, tables = compact(sensors)
     parts.append(f"[defaults]\n{_lines(defaults)}")
     parts += [f"[sensors.{_key(name)}]\n{_lines(table)}" for name, table in tables.items()]
-    body = "\n".join(parts) + "\n"
+    body = "\n".join(parts) + "\n" + (f"{_OWNER}{json.dumps(log)}\n" if log else "")
     return f"{body}{_SEAL}{_digest(body)}\n"
 
 
-def write_unless_edited(path: Path, text: str, *, spare: bool = False) -> Path:
-    """Returns where the text went: beside `path` if that has been edited, or is to be spared."""
+def write_unless_edited(path: Path, text: str, *, spare: bool = False, resumed: bool = True) -> Path:
+    """Returns where the text went: beside `path` if that was edited, is another log's, or is to be spared.
+
+    A file that names no log is taken for this one's only if the recording was `resumed`.
+    """
     target, number = path, 1
-    while target.exists() and (spare or not _is_sealed(target)):
+    while target.exists() and (spare or not _may_replace(target, text, resumed)):
         target = path.with_name(f"{path.stem}.new{number if number > 1 else ''}{path.suffix}")
         spare, number = False, number + 1
     with atomic_write(target) as file:
@@ -44,13 +49,23 @@ def write_unless_edited(path: Path, text: str, *, spare: bool = False) -> Path:
     return target
 
 
-def _is_sealed(path: Path) -> bool:
+def _may_replace(path: Path, new: str, resumed: bool) -> bool:
     try:
         text = read_text(path)
     except InputError:
         return False
     body, _, digest = text.rpartition(_SEAL)
-    return not text or digest.strip() == _digest(body)
+    ours = _owner(text) == _owner(new) or (resumed and not _owner(text) and _topics(text) <= _topics(new))
+    return not text or (digest.strip() == _digest(body) and ours)
+
+
+def _owner(text: str) -> str:
+    return next((line for line in text.splitlines() if line.startswith(_OWNER)), "")
+
+
+def _topics(text: str) -> set[str]:
+    """The first levels of the topics that it names outright."""
+    return set(re.findall(r'^topic = "([^/{"]+)/', text, re.MULTILINE)) - {"sensors"}
 
 
 def _digest(body: str) -> str:
@@ -58,10 +73,12 @@ def _digest(body: str) -> str:
 
 
 def _without_password(url: str) -> str:
-    parts = urlsplit(url.strip())
-    if parts.password is None:
+    """Put together from what the connection understood of it, so that no part of a password can slip in."""
+    address = parse_broker(url)
+    if address.password is None:
         return url.strip()
-    return parts._replace(netloc=f"{parts.username}@{parts.netloc.rpartition('@')[2]}").geturl()
+    login = f"{quote(address.username or '', safe='')}@"
+    return str(address).replace("://", f"://{login}", 1) + address.path * address.websockets
 
 
 def _lines(table: Table) -> str:

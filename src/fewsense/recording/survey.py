@@ -2,20 +2,27 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from statistics import median, median_high
 from typing import Any
 
+from fewsense.readings.field_paths import path_text
+from fewsense.readings.habits.device_clock import DeviceClock
+from fewsense.readings.habits.not_sensors import ECHO, is_echo
+from fewsense.readings.habits.rhythm import on_change_by_source
 from fewsense.readings.payloads import sparkplug
 from fewsense.readings.payloads.availability import is_online
 from fewsense.readings.payloads.discovery import Discovery, in_update, may_hold_readings
-from fewsense.readings.payloads.found import Found, Series, place
+from fewsense.readings.payloads.document_search import Labelling
+from fewsense.readings.payloads.found import UNREAD, Found, Series, join, place, unused_name
 from fewsense.readings.payloads.quantities import usual_spelling
+from fewsense.readings.payloads.senders import Heard, Revision
 from fewsense.readings.reasons import Unusable
-from fewsense.recording.device_clock import DeviceClock
 from fewsense.recording.heard_sensor import HeardSensor, as_cell
 from fewsense.recording.log_file import LogFile
-from fewsense.recording.newcomers import Held, Newcomers
+from fewsense.recording.newcomers import Newcomers
+from fewsense.recording.tables import exclusive
 from fewsense.runtime.routing.sparkplug_host import SparkplugHost
 
 MOST_TOPICS = 10_000
@@ -43,6 +50,8 @@ class Survey:
         self.by_topic: dict[str, list[HeardSensor]] = {}
         self.left_out: dict[str, str] = {}
         """Some of the numbers that are no readings, and why."""
+        self.undecoded: dict[str, str] = {}
+        """Why Sparkplug messages could not be read, each with a topic."""
         self.messages = self.over_limit = 0
         self.step = 0.0
         """The seconds between the usual sensor's reports."""
@@ -57,7 +66,7 @@ class Survey:
     @property
     def sensors(self) -> list[HeardSensor]:
         """Those in the log."""
-        return [sensor for sensor in self._sensors.values() if sensor.readings and not sensor.counter]
+        return [sensor for sensor in self._sensors.values() if sensor.readings and not sensor.left_out]
 
     @property
     def rows(self) -> int:
@@ -76,26 +85,35 @@ class Survey:
         self.messages += 1
         if topic.startswith(f"{sparkplug.NAMESPACE}/"):
             return self._take_sparkplug(topic, payload, retained, now)
-        found = self._discovery.find(topic, payload, now)
-        if all(math.isnan(each.value) for each in found):
-            self._take_notice(topic, payload, now)
-        where = place(found[0].series.table) if found else None
-        if where and where[2] and not where[1] and where[:-1] not in self._clocks:
-            earlier = self.newcomers.meet(where[2], Held(topic, payload, retained, now))
-            if earlier is None:
-                return self._doubt_ids(topic)
-            self._replay([earlier])
-        return self._file(found, retained, now)
+        message = Heard(topic, payload, retained, now)
+        for revision in self._discovery.learn(message):
+            self._revise(revision, message)
+        return self._take_message(message)
 
     def review(self) -> None:
         """Call now and then: it weighs up the whole site."""
-        counters = [s for s in self.sensors if s.climb and s.climb.is_counter]
-        removed = bool(counters) and self.log.remove({sensor.name for sensor in counters})
-        for sensor in counters:
-            sensor.counter = True
-            if not removed and sensor.in_doubt:
-                sensor.in_doubt.clear()
+        for sensor in self.sensors:
+            if is_echo(sensor.name, self._names) and not self._is_kept(sensor.name):
+                sensor.doubt = None
+                sensor.leave_out(self.log, ECHO)
+        heard = [sensor for sensor in self._sensors.values() if not sensor.left_out]
+        on_change = on_change_by_source({sensor.name: sensor.signs for sensor in heard})
+        for sensor in heard:
+            sensor.as_its_source = sensor.name in on_change and not sensor.rhythm.on_change
+            if sensor.as_its_source and not sensor.on_change:
+                sensor.restate(self.log)
+        self.log.apply_amendments()
         self.step = median([s.rhythm.period for s in self.sensors if s.rhythm.period] or [0.0])
+
+    def clock_stepped(self, step: float, now: float) -> None:
+        """The recorder's own clock has moved on by `step` seconds, so each device's is judged anew."""
+        self._discovery.senders.shift(step)
+        self.newcomers.shift(step)
+        self.log.clock_stepped(step, now)
+        for clock in self._clocks.values():
+            clock.forget()
+        for sensor in self._sensors.values():
+            sensor.shift(step)
 
     def missed(self, since: float, until: float) -> None:
         """Nothing was heard in this time, so a value that is sent only on change may have moved."""
@@ -105,17 +123,16 @@ class Survey:
             sensor.rhythm.interrupt()
 
     def finish(self) -> None:
-        for topic in self.newcomers.topics:
-            if topic not in self.by_topic:
-                self._doubt_ids(topic, ending=True)
-                self._replay(self.newcomers.release(topic))
+        for revision in self._discovery.senders.finish():
+            self._revise(revision)
+        for message in self.newcomers.release(set(self.newcomers.topics) - set(self.by_topic)):
+            self._file(self._found_in(message), message)
         for sensor in self.sensors:
             sensor.write_retained(self.log)
         self.review()
 
     def all_left_out(self) -> dict[str, str]:
-        counters = {sensor.name: "a counter" for sensor in self._sensors.values() if sensor.counter}
-        return self.left_out | counters
+        return self.left_out | {s.name: s.left_out for s in self._sensors.values() if s.left_out}
 
     def tables(self) -> dict[str, dict[str, Any]]:
         tables = {}
@@ -123,7 +140,7 @@ class Survey:
             tables[sensor.name] = sensor.settings()
             if sensor.on_change and (topic := self._availability_of(sensor.topic)):
                 tables[sensor.name]["availability_topic"] = topic
-        return tables
+        return exclusive(tables, [sensor.table for sensor in self._sensors.values()])
 
     def saved(self) -> dict[str, Any]:
         """What a later recording needs, to go on under the same names."""
@@ -131,29 +148,62 @@ class Survey:
         return {
             "sensors": sensors,
             "availability": dict(self._availability),
-            "not_ids": dict(self._discovery.not_ids),
+            "labellings": {topic: own._asdict() for topic, own in self._discovery.senders.labellings.items()},
         }
 
     def restore(self, saved: dict[str, Any]) -> None:
         for entry in saved["sensors"]:
-            self._enrol(entry["name"], entry["table"]).restore(entry)
+            self._enrol(join(entry["name"]), entry["table"]).restore(entry)
         self._availability |= saved["availability"]
-        self._discovery.not_ids |= saved["not_ids"]
+        earlier = {topic: {"not_ids": keys} for topic, keys in saved.get("not_ids", {}).items()}
+        for topic, own in (earlier | saved.get("labellings", {})).items():
+            labelling = Labelling(
+                tuple(own.get("ids", ())), tuple(own["not_ids"]), bool(own.get("named_arrays"))
+            )
+            self._discovery.senders.settle(topic, labelling)
         self.review()
 
-    def _doubt_ids(self, topic: str, *, ending: bool = False) -> None:
-        if topic not in self.by_topic and (keys := self.newcomers.false_ids(topic, ending=ending)):
-            self._discovery.not_ids.setdefault(topic, []).extend(keys)
-            self._replay(self.newcomers.release(topic))
+    def _found_in(self, message: Heard) -> list[Found]:
+        return self._discovery.find(message.topic, message.payload, message.now)
 
-    def _replay(self, messages: list[Held]) -> None:
-        for topic, payload, retained, now in messages:
-            self._file(self._discovery.find(topic, payload, now), retained, now)
+    def _take_message(self, message: Heard) -> None:
+        found = self._found_in(message)
+        if all(math.isnan(each.value) for each in found):
+            self._take_notice(message.topic, message.payload, message.now)
+        where = next((place(each.series.table) for each in found if "match" in each.series.table), None)
+        if where and not where[1] and where[:-1] not in self._clocks:
+            if (earlier := self.newcomers.meet(where[2], message)) is None:
+                return
+            self._file(self._found_in(earlier), earlier)
+        self._file(found, message)
+
+    def _revise(self, revision: Revision, in_hand: Heard | None = None) -> None:
+        """Take back the rows of a topic's trial, and file its messages anew."""
+        topic, ids = revision.topic, self._discovery.senders.labelling(revision.topic).ids
+        places = {
+            place(each.series.table) for message in revision.messages for each in self._found_in(message)
+        }
+        alone = {key: value for path, value in revision.before.items() if (key := path_text(path)) in ids}
+        for sensor in self.by_topic.pop(topic, []):
+            del self._sensors[where := place(sensor.table)]
+            self._names.discard(sensor.name)
+            unheard = sensor.tried_since is None
+            sensor.take_back_trial(self.log)
+            if alone and where not in places:  # its device had the topic to itself until now
+                sensor.table = sensor.table | {"match": alone | sensor.table.get("match", {})}
+            if sensor.predates_trial and (alone or unheard or where in places):
+                self._place(sensor)
+        self.newcomers.release({topic})
+        self.left_out = {name: why for name, why in self.left_out.items() if not name.startswith(f"{topic}/")}
+        for message in revision.messages:
+            if message is not in_hand:
+                self._take_message(message)
 
     def _take_sparkplug(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         try:
             update = self.host.read(topic, payload, now)
-        except Unusable:
+        except Unusable as problem:
+            self.undecoded.setdefault(problem.detail, topic)
             return
         if update is None:
             return
@@ -168,7 +218,7 @@ class Survey:
             self._lose(address.topic("DATA").__eq__, now)
         elif update.kind == "DATA" and address.of_node not in self.host.decoder.births and not update.unnamed:
             self.host.need_values([address.of_node], now)
-        self._file(in_update(update), retained, now)
+        self._file(in_update(update), Heard(topic, payload, retained, now))
 
     def _take_notice(self, topic: str, payload: bytes, now: float) -> None:
         """A message with no number may say that a device is offline, or what unit it has."""
@@ -192,7 +242,8 @@ class Survey:
             for sensor in self.by_topic[topic]:
                 sensor.lose(self.log, now)
 
-    def _file(self, found: list[Found], retained: bool, now: float) -> None:
+    def _file(self, found: list[Found], message: Heard) -> None:
+        retained, now = message.retained, message.now
         by_device: dict[DeviceClock, list[tuple[HeardSensor, Found]]] = {}
         for each in found:
             if sensor := self._sensor_for(each):
@@ -216,13 +267,16 @@ class Survey:
 
     def _file_fresh(self, readings: list[tuple[HeardSensor, Found]], shift: float, now: float) -> None:
         values = [sensor.value_of(each) for sensor, each in readings]
-        idle = all(value == s.value or s.counter for (s, _), value in zip(readings, values, strict=True))
+        idle = all(value == s.value or s.left_out for (s, _), value in zip(readings, values, strict=True))
         # A message repeats the fields that did not change, so one that reports on change speaks for all.
         carried = any(sensor.rhythm.on_change and not sensor.clock.batches for sensor, _ in readings)
+        on_trial = self._discovery.senders.is_on_trial(readings[0][0].topic)
         for (sensor, each), value in zip(readings, values, strict=True):
             time = now if each.stamp is None else each.stamp + (0.0 if each.relative else shift)
             if not 0 < time < 2 * now:
                 continue
+            sensor.tried_since = min(time, sensor.tried_since or time) if on_trial else None
+            sensor.predates_trial |= not on_trial
             if not math.isfinite(value):
                 if not each.historical:
                     sensor.lose(self.log, time)
@@ -230,10 +284,10 @@ class Survey:
             if not each.historical:
                 sensor.value = value
                 sensor.rhythm.add(time, value, idle=idle, likely=sensor.likely_on_change)
-            if each.stamp is not None and "time_field" not in sensor.table:
-                sensor.table = _table_of(each)
+            if not each.series.table.keys() <= sensor.table.keys():  # its first stamp, or its first mark
+                sensor.table = sensor.table | _table_of(each)
             sensor.on_change = carried or sensor.seems_on_change
-            if sensor.retained and (carried or sensor.rhythm.on_change):
+            if sensor.retained and (carried or sensor.rhythm.on_change or sensor.as_its_source):
                 sensor.write_retained(self.log)
             sensor.write(self.log, time, value)
 
@@ -258,29 +312,30 @@ class Survey:
         return sensor
 
     def _admit(self, series: Series, found: Found) -> HeardSensor | None:
-        kept = any(fnmatchcase(series.name, pattern) for pattern in self._keep)
-        if series.left_out and not kept:
+        kept = self._is_kept(series.name) and series.left_out != UNREAD
+        if (why := series.left_out or ECHO * is_echo(series.name)) and not kept:
             if len(self.left_out) < _MOST_LEFT_OUT:
-                self.left_out[series.name] = series.left_out
+                self.left_out[series.name] = why
             return None
         new_topic = series.table["topic"] not in self.by_topic
         if len(self._sensors) >= self._most_sensors or (new_topic and len(self.by_topic) >= self.most_topics):
             self.over_limit += 1
             return None
-        name = wanted = as_cell(series.name)
-        for number in range(2, len(self._names) + 3):
-            if name not in self._names:
-                break
-            name = f"{wanted} ({number})"
+        name = as_cell(unused_name(replace(series, name=as_cell(series.name)), self._names))
         return self._enrol(name, _table_of(found), may_count=not (kept or series.alone or found.unit))
 
+    def _is_kept(self, name: str) -> bool:
+        return any(fnmatchcase(name, pattern) for pattern in self._keep)
+
     def _enrol(self, name: str, table: dict[str, Any], *, may_count: bool = False) -> HeardSensor:
-        where = place(table)
-        sensor = HeardSensor(
-            name, table, self._clocks.setdefault(where[:-1], DeviceClock()), may_count=may_count
-        )
+        clock = self._clocks.setdefault(place(table)[:-1], DeviceClock())
+        return self._place(HeardSensor(name, table, clock, may_count=may_count))
+
+    def _place(self, sensor: HeardSensor) -> HeardSensor:
+        where = place(sensor.table)
         self._sensors[where] = sensor
-        self._names.add(name)
+        self._clocks.setdefault(where[:-1], sensor.clock)
+        self._names.add(sensor.name)
         self.by_topic.setdefault(sensor.topic, []).append(sensor)
         return sensor
 

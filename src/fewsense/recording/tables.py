@@ -56,6 +56,26 @@ def compact(wanted: dict[str, Table]) -> tuple[Table, dict[str, Table]]:
     return defaults, tables
 
 
+def exclusive(wanted: dict[str, Table], heard: list[Table]) -> dict[str, Table]:
+    """The tables, each also matching "" for the labels that only other series of its field have.
+
+    Without that, a meter's total would take in its phases, which have all of its labels and one more.
+    """
+
+    def field_of(table: Table) -> tuple[Any, ...]:
+        return table["topic"], table.get("payload"), table.get("field")
+
+    labels: dict[tuple[Any, ...], dict[str, str]] = {}
+    for table in heard:
+        labels.setdefault(field_of(table), {}).update(dict.fromkeys(table.get("match", ()), ""))
+    return {
+        name: table | {"match": absent | table.get("match", {})}
+        if (absent := labels[field_of(table)])
+        else table
+        for name, table in wanted.items()
+    }
+
+
 def _lacking(table: Table, wanted: Table) -> Table | None:
     """What to add to `table` to make it `wanted`; None if it has a key that cannot be taken back."""
     if any(key not in wanted and key not in _UNSET for key in table):

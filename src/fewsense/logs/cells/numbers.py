@@ -44,6 +44,7 @@ _TIDYING = (
     (r"(\d)[dD]([-+]\d+)$", r"\1e\2"),
 )
 _PLAIN = r"^-?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+_WITH_A_MARK, _FEWEST_TO_TELL = r"^-?\d+,\w$", 10
 _OTHER = {".": ",", ",": "."}
 
 
@@ -92,6 +93,7 @@ class Numbers:
         self._words = pa.array([*MISSING_WORDS, *markers])
         self._markers = [float(m) for m in (m.replace(",", ".") for m in markers) if re.match(_PLAIN, m)]
         self._unread: list[tuple[int, int, int]] = []
+        self._marked: set[int] = set()
         self._parsed: dict[int, Parsed] = {}
 
     def plain(self, column: int) -> Floats | None:
@@ -152,6 +154,13 @@ class Numbers:
         values[np.isin(values, self._markers)] = np.nan
 
     def report(self) -> None:
+        if self._marked:
+            column = min(self._marked)
+            notice(
+                f"Took what follows the comma in cells such as {self._table.cell(0, column)}, column "
+                f"{self._table.label(column)}, for a code, which was not read. "
+                "If it is a decimal, give --decimal ,"
+            )
         if self._unread:
             row, column, _ = min(self._unread)
             total = sum(count for *_, count in self._unread)
@@ -196,6 +205,9 @@ class Numbers:
 
     def _with_points(self, cells: Cells, column: int) -> Cells:
         mark = self._options.decimal
+        if mark is None and self._ends_in_a_mark(cells):
+            self._marked.add(column)
+            return pc.replace_substring_regex(cells, ",.$", "")
         if mark is None:
             proven = [mark for mark in _OTHER if _proofs(cells, mark)]
             if len(proven) == 2:  # typed by hand, both ways
@@ -212,6 +224,18 @@ class Numbers:
         if mark == ",":
             cells = pc.replace_substring(pc.replace_substring(cells, ".", "?"), ",", ".")
         return cells
+
+    def _ends_in_a_mark(self, cells: Cells) -> bool:
+        """Whether cells such as +0080,1 are a number and a code. Decimals would use all ten digits."""
+        filled = cells.filter(pc.not_equal(cells, ""))
+        if len(filled) < _FEWEST_TO_TELL or not _matching(filled[:1], _WITH_A_MARK).all():
+            return False
+        if not _matching(filled, _WITH_A_MARK).all():
+            return False
+        marks = pc.unique(pc.utf8_slice_codeunits(filled, -1)).to_pylist()
+        padded = _matching(filled, r"^-?0\d").any()
+        varied = self._table.delimiter == "," and len(pc.unique(filled)) >= _FEWEST_TO_TELL
+        return bool(len(marks) <= 4 and "0" not in marks and (padded or varied))
 
     @cached_property
     def _mark(self) -> str:

@@ -7,9 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fewsense.arrays import Floats, Indices, Mask
+from fewsense.readings.habits.angles import NO_RANGE, Range
 from fewsense.readings.recorded import Reports
-
-_FEWEST_CHANGES = 30
 
 
 @dataclass
@@ -30,6 +29,7 @@ class Series:
     """The numbers that mean "missing", if the log's form fixes them."""
     left_out: str = ""
     """Why it is no sensor, if the log's form tells."""
+    wraps: Range = NO_RANGE
 
     def keep(self, which: Indices | Mask) -> None:
         self.rows, self.values, self.which_unit = self.rows[which], self.values[which], self.units_at(which)
@@ -74,20 +74,3 @@ def _joined(alike: list[Series]) -> Series:
         device=next((one.device for one in alike[::-1] if one.device), ""),
         on_change=next((one.on_change for one in alike[::-1] if one.on_change is not None), None),
     )
-
-
-def looks_written_on_change(seconds: Floats, values: Floats) -> bool:
-    """Whether readings, in order of time, come at uneven times, each about one dead band from the last.
-
-    A sensor on a beat whose changes were as often that small would often not change at all. A device that
-    reports on change repeats itself only as a sign of life, after a longer silence than usual.
-    """
-    heard = np.isfinite(values)
-    gaps, changes = np.diff(seconds[heard]), np.abs(np.diff(values[heard]))
-    gaps, changes = gaps[gaps > 0], changes[gaps > 0]
-    if np.count_nonzero(changes) < _FEWEST_CHANGES or np.mean(np.abs(gaps / np.median(gaps) - 1) > 0.4) < 0.3:
-        return False
-    prompt_repeats = np.mean(changes[gaps <= np.quantile(gaps, 0.3)] == 0)
-    changes = changes[changes > 0]
-    band = np.quantile(changes, 0.02, method="lower")
-    return bool(prompt_repeats < 0.01 and np.mean(changes < 1.6 * band) > 0.4)

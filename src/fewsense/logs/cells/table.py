@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from datetime import date
 from pathlib import PurePath
 from typing import Any, NamedTuple
 
@@ -21,8 +22,10 @@ MOST_STEPS = 10_000_000
 MOST_COLUMNS = 100_000
 SPLIT_IT = "Keep a shorter stretch of time, or fewer sensors."
 
+Moment = str | float | date
+
 Cells = Any
-"""One column, as a pyarrow array of text, float64 or timestamps."""
+"""One column, as a pyarrow array of text, which may be coded, float64 or timestamps."""
 
 
 class NoReadings(InputError):
@@ -51,6 +54,11 @@ class Options:
     good: Sequence[str | float] = ()
     keep: str | Sequence[str] = ()
     files: str | None = None
+    angle: Sequence[str] = ()
+    since: Moment | None = None
+    until: Moment | None = None
+    most_readings: int | None = None
+    """A recorded log or a database with more than this is read in stretches."""
     expected: Collection[str] = ()
     """Names known to be sensors, which helps to find the header and the form."""
 
@@ -89,6 +97,8 @@ class Layout:
     codes: dict[int, float] = field(default_factory=dict)
     left_out: dict[int, str] = field(default_factory=dict)
     known: dict[str, Known] = field(default_factory=dict)
+    stretches: tuple[float, ...] = ()
+    """If only these were read of the log: the start and the end of each, in turn."""
 
 
 @dataclass(frozen=True)
@@ -199,7 +209,7 @@ def as_mask(flags: Cells) -> Mask:
 
 def distinct(cells: Cells) -> tuple[list[str], Indices]:
     """The different texts in a column, and which of them each row holds."""
-    coded = pc.dictionary_encode(as_text(cells))
+    coded = cells if pa.types.is_dictionary(cells.type) else pc.dictionary_encode(as_text(cells))
     return coded.dictionary.to_pylist(), coded.indices.to_numpy().astype(np.intp)
 
 

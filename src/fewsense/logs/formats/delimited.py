@@ -19,6 +19,7 @@ from fewsense.storage import marked_encoding
 _DELIMITERS = (",", ";", "\t", "|", " ")
 _SPELLED = {"tab": "\t", "\\t": "\t", "space": " ", "whitespace": " ", "comma": ",", "semicolon": ";"}
 _LONGEST_LINE = 2**23
+_IN_APOSTROPHES = re.compile(r"(?<![^,;|\s])'([^'\"]*)'(?![^,;|\s])")
 # Between spaces, a cell is a quoted text, a date with its clock, or a run of anything else.
 _SPACED_CELL = re.compile(
     r'"([^"]*)"|(\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4} +\d\d?:\d\d\S*(?: [AaPp][Mm]\b)?(?: (?:UTC|GMT)\b)?|\S+)'
@@ -39,17 +40,34 @@ def read_delimited(raw: bytes, options: Options) -> list[Table]:
         raise InputError(
             "this looks like JSON or markup. Save the log as CSV, JSON lines, .xlsx or .parquet."
         )
+    if not options.delimiter and 2 * sum(map(_is_packed, head)) > len(head):
+        raise InputError(
+            "its fields have fixed widths and nothing between them, so they cannot be told apart. "
+            "Convert it to CSV by its format's description."
+        )
+    lines = _lines(raw, encoding)
+    if 2 * sum(bool(_IN_APOSTROPHES.search(line)) and '"' not in line for line in head) > len(head):
+        head, lines = list(map(_requoted, head)), map(_requoted, lines)
     check_size(1, 1 + max(head[-1].count(mark) for mark in ",;\t|"))
 
     declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0])
     delimiter = options.delimiter or (
-        declared[1] if declared else _of_export(head, options) or _sniff(head[-40:])
+        declared[1] if declared else _of_export(head, options) or _of_header(head) or _sniff(head[-40:])
     )
     delimiter = _SPELLED.get(delimiter, delimiter)
     if len(delimiter) != 1 or delimiter in '"\r\n':
         raise InputError(f"--delimiter is {delimiter!r}, but must be one character, tab or space.")
     check_size(raw.count(b"\n") + (raw.count(delimiter.encode()) if delimiter != " " else 0), 1)
-    return tables_of(_split(_lines(raw, encoding), delimiter), options, delimiter)
+    return tables_of(_split(lines, delimiter), options, delimiter)
+
+
+def _is_packed(line: str) -> bool:
+    run = re.match(r"[^\s,;|]{40,}", line)
+    return run is not None and sum(map(str.isdigit, run[0][:40])) > 30
+
+
+def _requoted(line: str) -> str:
+    return _IN_APOSTROPHES.sub(r'"\1"', line)
 
 
 def _encoding(raw: bytes, given: str | None) -> str:
@@ -106,6 +124,13 @@ def _of_export(head: list[str], options: Options) -> str | None:
             if find_export(_split((line[:4096] for line in head[:TOP_ROWS]), mark), options):
                 return mark
     return None
+
+
+def _of_header(head: list[str]) -> str | None:
+    """A comma, if a first line of plain names has as many as every row: decimal commas would not be there."""
+    commas = {line.count(",") for line in head}
+    names = re.fullmatch(r"[^\W\d]\w*(,[^\W\d]\w*)+\s*", head[0])
+    return "," if names and len(commas) == 1 else None
 
 
 def _sniff(lines: list[str]) -> str:

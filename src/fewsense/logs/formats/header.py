@@ -60,6 +60,13 @@ def read_header(sample: list[Row], options: Options, delimiter: str) -> Header:
     if not body:
         raise NoReadings("there are no rows of readings below the header.")
     skipped = [line for line, _ in filled if line < first and (header is None or line != header[0])]
+    written = header[1] if header else None
+    if header and (other := _other_half(header, [row for row in filled if row[0] in skipped])):
+        skipped.remove(other[0])
+        header = (
+            max(header[0], other[0]),
+            _one_above_the_other(*(cells for _, cells in sorted([header, other]))),
+        )
     if skipped and options.header_line is None:
         notice(
             f"Skipped {count_text(len(skipped), 'line')} of titles or units, from line {skipped[0]}. The "
@@ -72,7 +79,28 @@ def read_header(sample: list[Row], options: Options, delimiter: str) -> Header:
     names = _names(header, body, width, delimiter)
     beside = [cells for line, cells in filled if line in skipped and abs(line - header[0]) <= 2]
     units = next((cells for cells in beside[::-1] if len(cells) == len(names) and _are_units(cells[1:])), [])
-    return Header(names, header[1], max([header[0], *skipped]), width, units)
+    return Header(names, written, max([header[0], *skipped]), width, units)
+
+
+def _other_half(header: Row, skipped: list[Row]) -> Row | None:
+    """The row next to the names that completes them, if some are alike without it."""
+    line, cells = header
+    names = list(filter(None, map(str.strip, cells)))
+    for other in skipped if len(set(names)) < len(names) else ():
+        if abs(other[0] - line) == 1 and len(other[1]) == len(cells) and not _are_units(other[1][1:]):
+            whole = list(filter(None, _one_above_the_other(*(row for _, row in sorted([header, other])))))
+            if len(set(whole)) == len(whole):
+                return other
+    return None
+
+
+def _one_above_the_other(upper: list[str], lower: list[str]) -> list[str]:
+    """An upper name also stands over the blanks to its right, as a merged cell does."""
+    above = ""
+    return [
+        f"{(above := own.strip() or above)} {below.strip()}".strip()
+        for own, below in zip(upper, lower, strict=True)
+    ]
 
 
 def _are_units(cells: list[str]) -> bool:
@@ -236,6 +264,12 @@ def _names(header: Row, body: list[list[str]], width: int, delimiter: str) -> li
         labels = [cells[0].strip() for cells in body[:5]]
         if labels == list("12345")[: len(labels)] or looks_like_time(labels[0]):
             names.insert(0, "")  # R leaves out the name of the row labels
+    if delimiter == " " and len(names) < used:
+        raise InputError(
+            f"line {line} has {count_text(len(names), 'name')}, but the rows below have {used} cells, so "
+            "some columns have no name, and nothing says which. Write a name over each, or give "
+            "--header-line 0 to take the columns by position."
+        )
     if delimiter and (len(names) < used or (delimiter == " " and len(names) != width)):
         raise InputError(
             f"line {line} has {count_text(len(names), 'name')}, but the rows below have {used} cells. Name "

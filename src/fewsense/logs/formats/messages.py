@@ -8,9 +8,7 @@ import datetime
 import math
 import re
 from array import array
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +17,12 @@ import pyarrow as pa
 
 from fewsense.errors import InputError, notice
 from fewsense.logs.cells.table import Known, Layout, Table, check_size
-from fewsense.logs.timing.times import DAY, written
+from fewsense.logs.timing.times import written
+from fewsense.readings.habits.device_clock import DeviceClock
 from fewsense.readings.payloads.discovery import Discovery
 from fewsense.readings.payloads.field_roles import STAMP_NAMES
-from fewsense.readings.payloads.found import Found
+from fewsense.readings.payloads.found import Found, place, unused_name
+from fewsense.readings.payloads.senders import Heard
 from fewsense.readings.payloads.stamps import PER_SECOND, unit_by_size
 from fewsense.text import count_text
 
@@ -33,7 +33,12 @@ _CAPTURED = re.compile(
 _SPACED = re.compile(r'([^{\["]*?[^\s{\["]) +([{\["].*|[-+.\d]+ \S{1,5}|\S+)')
 _POINT = re.compile(r'(?:[^\s\\]|\\.)+ (?:[^\s\\=,]|\\.)+=[-+\d."tTfF]')
 _TOPIC = re.compile(r"[^\s,;/]*[^\W\d][^\s,;/]*/[^,;\t]+")
-_SAMPLE_LINES = 2000
+
+# In seconds, between lines that have no time of arrival.
+_UNTIMED_GAP = 1e-3
+
+_Clock = dict[tuple[int, float], list[int]]
+"""One device's stamped rows, by the line and the arrival of their message."""
 
 
 class Message(NamedTuple):
@@ -120,33 +125,47 @@ def _arrival(text: str) -> tuple[float | None, bool]:
 
 def read_messages(lines: Callable[[], Iterable[str]], split: Splitter) -> Table:
     """A long table of time, sensor, value and unit. `lines` starts the file anew each time it is called."""
-    discovery = Discovery()
-    discovery.not_ids = _changing_ids(islice(_readings(lines(), split, Discovery()), _SAMPLE_LINES))
+    discovery = _having_learnt(_messages(lines(), split))
     numbers, sensors, units = array("q"), array("q"), array("q")
     seconds, values, local = array("d"), array("d"), array("b")
-    names: dict[str, int] = {}
+    places: dict[tuple[Any, ...], int] = {}
     labels: dict[str, int] = {}
     known: dict[str, Known] = {}
+    clocks: dict[str, _Clock] = {}
     barren: list[int] = []
     as_written: dict[int, str] = {}
-    for number, message, readings in _readings(lines(), split, discovery):
+    for number, message in _messages(lines(), split):
+        find = discovery.find if type(message.payload) is bytes else discovery.find_in
+        readings = [] if message.payload is None else find(message.topic, message.payload, message.arrival)
         if not readings:
             barren.append(number)
         check_size(len(values), 4)
         for found in readings:
             series = found.series
-            if series.name not in names:
+            if (where := place(series.table)) not in places:
                 why = series.left_out.replace("housekeeping", "a diagnostic")
-                known[series.name] = Known("", "" if series.alone else series.device, None, why)
+                known[unused_name(series, known)] = Known(
+                    "", "" if series.alone else series.device, None, why
+                )
             time, unzoned = _time_of(found, message)
             if math.isnan(time) and message.written_time:
                 as_written[len(values)] = message.written_time
+            if (
+                message.arrival is not None
+                and time != message.arrival
+                and not (found.historical or found.relative)
+            ):
+                clocks.setdefault(series.device, {}).setdefault((number, message.arrival), []).append(
+                    len(values)
+                )
             numbers.append(number)
-            sensors.append(names.setdefault(series.name, len(names)))
+            sensors.append(places.setdefault(where, len(places)))
             units.append(labels.setdefault(found.unit, len(labels)))
             seconds.append(time)
             local.append(unzoned)
             values.append(found.value)
+    for stamped in clocks.values():
+        _correct_stamps(seconds, stamped)
     if not values:
         raise InputError("it looks like a log of messages, but none of them holds a number.")
     if np.isnan(seconds).sum() - len(as_written) > len(values) / 2:
@@ -163,7 +182,7 @@ def read_messages(lines: Callable[[], Iterable[str]], split: Splitter) -> Table:
         )
     columns = [
         times,
-        pa.array(list(names), pa.string()).take(np.array(sensors)),
+        pa.array(list(known), pa.string()).take(np.array(sensors)),
         pa.array(np.array(values), from_pandas=True),
         pa.array(list(labels), pa.string()).take(np.array(units)),
     ]
@@ -173,39 +192,44 @@ def read_messages(lines: Callable[[], Iterable[str]], split: Splitter) -> Table:
     )
 
 
-def _readings(
-    lines: Iterable[str], split: Splitter, discovery: Discovery
-) -> Iterator[tuple[int, Message, list[Found]]]:
+def _messages(lines: Iterable[str], split: Splitter) -> Iterator[tuple[int, Message]]:
     for number, line in enumerate(lines, 1):
         if (line := line.strip()) and not line.startswith("#"):
-            message = split(line) or Message("", None)
-            find = discovery.find if type(message.payload) is bytes else discovery.find_in
-            found = [] if message.payload is None else find(message.topic, message.payload, message.arrival)
-            yield number, message, found
+            yield number, split(line) or Message("", None)
+
+
+def _having_learnt(messages: Iterable[tuple[int, Message]]) -> Discovery:
+    """One that knows which fields tell each topic's devices apart."""
+    discovery = Discovery()
+    for number, (topic, payload, arrival, _, _) in messages:
+        now = number * _UNTIMED_GAP if arrival is None else arrival
+        if type(payload) is bytes:
+            discovery.learn(Heard(topic, payload, False, now))
+        elif type(payload) in (dict, list):
+            discovery.senders.hear(Heard(topic, orjson.dumps(payload), False, now), payload)
+    discovery.senders.finish()
+    return discovery
 
 
 def _time_of(found: Found, message: Message) -> tuple[float, bool]:
-    """The reading's own stamp, unless it has no zone, or the arrival shows that its clock is not set."""
+    """The reading's own stamp, unless that or the arrival has no zone."""
     if message.arrival is None:
         return math.nan if found.stamp is None else found.stamp, bool(found.local_time)
-    if (
-        found.stamp is None
-        or found.local_time
-        or message.local
-        or not -DAY < message.arrival - found.stamp < 30 * DAY
-    ):
+    if found.stamp is None or found.local_time or message.local:
         return message.arrival, message.local
     return found.stamp, False
 
 
-def _changing_ids(sample: Iterable[tuple[int, Message, list[Found]]]) -> dict[str, list[str]]:
-    """By topic, the keys that look like a device's id but are new in every message."""
-    seen: dict[tuple[str, str], Counter[Any]] = {}
-    for _, message, readings in sample:
-        for key, value in (readings[0].series.table.get("match", {}) if readings else {}).items():
-            seen.setdefault((message.topic, key), Counter())[value] += 1
-    changing: dict[str, list[str]] = {}
-    for (topic, key), counts in seen.items():
-        if len(counts) == counts.total() >= 20:
-            changing.setdefault(topic, []).append(key)
-    return changing
+def _correct_stamps(seconds: "array[float]", stamped: _Clock) -> None:
+    """As `record` does: where a device's clock is not sound, its newest reading is dated at the arrival."""
+    clock, shifts = DeviceClock(), list[float]()
+    step = float(np.median(np.diff([arrival for _, arrival in stamped]))) if len(stamped) > 1 else 0.0
+    for (_, arrival), rows in stamped.items():
+        stamps = [seconds[row] for row in rows]
+        usable = clock.judge(min(stamps), max(stamps), arrival, step, zoneless=False)
+        if clock.catching_up:  # which shows only now that the one before was stored too
+            shifts[-1] = 0.0
+        shifts.append(0.0 if usable else arrival - max(stamps))
+    for shift, rows in zip(shifts, stamped.values(), strict=True):
+        for row in rows if shift else ():
+            seconds[row] += shift

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import islice
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,13 @@ import pyarrow.compute as pc
 from fewsense.arrays import Floats
 from fewsense.errors import InputError, Notice, blaming, did_you_mean, notice
 from fewsense.logs.cells.table import MOST_BYTES, Cells, NoReadings, Options, Table, check_size, clean_name
+from fewsense.logs.formats.databases import is_database, read_database
 from fewsense.logs.formats.delimited import read_delimited
 from fewsense.logs.formats.exports import explained, tables_of
 from fewsense.logs.formats.files import TOO_LARGE, Files
 from fewsense.logs.formats.header import Kind, Row, kind_of
+from fewsense.logs.formats.recorded_stream import recorded_stream
+from fewsense.logs.formats.streams import table_of
 from fewsense.text import listing
 
 _KINDS = "Save the log as CSV, gzipped CSV, .xlsx or .parquet."
@@ -35,7 +38,7 @@ _OTHER_FILES = {
     b"7z\xbc\xaf": "packed with 7-Zip",
     b"TDSm": "a TDMS file",
     b'"TOB': "a binary file from a Campbell logger",
-    b"SQLite format": "an SQLite database",
+    b"SQLite format": "an SQLite database, which is read only unpacked and named by itself",
     b"\x28\xb5\x2f\xfd": "packed with zstd",
     b"%PDF": "a PDF",
 }
@@ -83,7 +86,14 @@ def read_table(source: Any, options: Options) -> Table:
 
 
 def _from_files(paths: list[Any], options: Options) -> list[Table]:
+    databases = [Path(path) for path in paths if is_database(Path(path))]
+    paths = [Path(path) for path in paths if Path(path) not in databases]
     tables: list[Table] = []
+    for path in databases:
+        with blaming(path):
+            tables.append(replace(read_database(path, options), files=[str(path)]))
+    if paths and options.files != "stations" and (stream := recorded_stream(paths)):
+        return [*tables, replace(table_of(stream, options), files=[str(paths[0])])]
     unread: dict[str, InputError] = {}
     suffixes: Counter[str] = Counter()
     for file in Files(MOST_BYTES).read(paths):

@@ -29,14 +29,19 @@ class Extraction:
         time_columns = columns.find_time_columns(table, self.numbers, options)
         self.times = read_times(table, time_columns, self.numbers, options) if time_columns else None
         others = [j for j in range(len(table.names)) if j not in time_columns]
+        if not time_columns and options.time_column is None and options.dt is None:
+            columns.refuse_unread_times(table, self.numbers)
         seconds = self.times.seconds if self.times else None
         keys = long_form.find_sensor_columns(table, others, seconds, self.numbers, options)
         others = [j for j in others if j not in keys]
         self.named = bool(keys) or any(table.names[j] for j in others)
 
-        judges = quality.find_quality(table, others, options, long=bool(keys))
-        self._bad = [(judged, quality.bad_rows(table, j, options), j) for j, judged in judges.items()]
+        judges = quality.find_quality(table, others, self.numbers, options, long=bool(keys))
         others = [j for j in others if j not in judges]
+        self._bad = []
+        for j, judged in judges.items():
+            readings = quality.first_readings(others if judged is None else [judged], self.numbers)
+            self._bad.append((judged, quality.bad_rows(table, j, options, readings), j))
         self._unit_column = next((j for j in others if keys and units.COLUMN.fullmatch(table.names[j])), None)
         if keys:
             names, self.owners = long_form.sensor_names(table, keys)

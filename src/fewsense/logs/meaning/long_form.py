@@ -11,8 +11,9 @@ from fewsense.logs.cells.table import Options, Table, clean_name, distinct
 from fewsense.logs.meaning import quality, units
 from fewsense.logs.timing import date_parts
 from fewsense.logs.timing.columns import is_counter
-from fewsense.logs.timing.grid import spacings
-from fewsense.readings.payloads.field_roles import why_no_reading
+from fewsense.readings.habits import identity
+from fewsense.readings.habits.identity import Hint, Label, paired
+from fewsense.readings.payloads.field_roles import hint_in_name, why_no_reading
 from fewsense.text import listing
 
 _SENSOR_NAME = re.compile(
@@ -26,6 +27,8 @@ _HOLDS_SENSORS = re.compile(
     re.IGNORECASE,
 )
 _PLACE = re.compile(r"(depth|height|floor)\b.*", re.IGNORECASE)
+# A long log is judged by this many stretches of this many rows.
+_STRETCHES, _STRETCH_ROWS = 3, 10_000
 _VALUE_NAMES = ("value", "val", "v", "reading", "measurement", "state", "wert", "valeur", "valor", "payload")
 
 
@@ -57,11 +60,10 @@ def find_sensor_columns(
         return table.layout.keys
     found = []
     if len(others) <= 30 and not any(table.names[j] in options.expected for j in others):
-        judges = quality.find_quality(table, others, options, long=True)
+        judges = quality.find_quality(table, others, numbers, options, long=True)
         stated = [j for j in others if units.COLUMN.fullmatch(table.names[j])]
-        rows = _Rows(table, [j for j in others if j not in judges and j not in stated], seconds, numbers)
-        found = rows.first_keys()
-        found = rows.further_keys(found, stated) if found and seconds is not None else found
+        plain = [j for j in others if j not in judges and j not in stated]
+        found = _Rows(table, plain, seconds, numbers).keys(stated)
     if not found and options.value_column is not None:
         raise InputError("--value-column is for logs in long form. Give --sensor-column too.")
     return found
@@ -76,118 +78,97 @@ def _readings_in(table: Table, column: int, numbers: Numbers) -> Floats | None:
     return values
 
 
-def _pairs(one: Indices, other: Indices) -> Indices:
-    """A number from 0 up for each distinct pair."""
-    return np.unique(one * (other.max() + 1) + other, return_inverse=True)[1]
-
-
 class _Rows:
-    """The search for the columns that tell a long log's sensors apart."""
+    """A table's columns as the labels and readings of `habits.identity`, with the hints of their names."""
 
     def __init__(self, table: Table, others: list[int], seconds: Floats | None, numbers: Numbers) -> None:
-        self._table, self._seconds = table, seconds
+        self._table, self._timed = table, seconds is not None
         self._values = {j: _readings_in(table, j, numbers) for j in others}
         self._numeric = sum(column is not None for column in self._values.values())
-        self._moments = np.arange(len(table.lines))
-        if seconds is not None:
-            self._moments = _pairs(np.unique(seconds, return_inverse=True)[1], table.file_of_row)
+        self._codes = {j: codes for j in others if (codes := self._as_label(j)) is not None}
+        self._seconds = np.arange(len(table.lines), dtype=float)
+        if seconds is not None and np.isfinite(seconds).any():
+            # Files are laid end to end, since telling them apart is left to `stations`.
+            self._seconds = seconds + table.file_of_row * 2 * (np.nanmax(seconds) - np.nanmin(seconds) + 1)
+
+    def keys(self, unit_columns: list[int]) -> list[int]:
+        files = self._table.file_of_row
+        by_file = [j for j, codes in self._codes.items() if paired(files, codes).max() == files.max()]
+        hints = {j: self._first_hint(j) for j in self._codes if j not in by_file}
+        stated = [j for j in by_file if self._names_its_file(j)][:1]
+        if not (first := stated or self._choose(hints, []).telling):
+            return []
+        # The log is in long form, so every column that is named like an id is believed.
+        hints |= {j: Hint.DEVICE for j in self._codes if self._hinted(j) or self._is_a_place(j)}
+        hints |= {j: max(hints[j], Hint.ID) for j in first if j in hints}
+        self._codes |= {j: distinct(self._table.columns[j])[1] for j in unit_columns}
+        choice = self._choose(hints | dict.fromkeys(unit_columns, Hint.STATE), first)
+        keys = [*stated, *(j for j in choice.telling if j not in stated)] or first
+        for j in choice.idle:
+            if j in self._values and self._values[j] is None and j not in keys:
+                notice(
+                    f"Column {self._table.label(j)} changes from row to row of one sensor, and was not read. "
+                    "If it tells sensors apart, give --sensor-column with commas between the columns."
+                )
+        return sorted(keys)
+
+    def _choose(self, hints: dict[int, Hint], first: list[int]) -> identity.Choice[int]:
+        if not hints:
+            return identity.Choice([], [], [])
+        rows = np.argsort(self._seconds, kind="stable")
+        if len(rows) > _STRETCHES * _STRETCH_ROWS:
+            starts = np.linspace(0, len(rows) - _STRETCH_ROWS, _STRETCHES).astype(int)
+            rows = np.concatenate([rows[start : start + _STRETCH_ROWS] for start in starts])
+        columns = {j: values[rows] for j, values in self._values.items() if values is not None}
+        ranked = sorted(
+            hints, key=lambda j: (j not in first, j not in self._values, -self._codes[j].max(), j)
+        )
+        labels = {j: Label(self._codes[j][rows], hints[j], columns.get(j)) for j in ranked}
+        choice = identity.choose(labels, self._seconds[rows], columns)
+        numeric = [j for j in choice.telling if j in columns]
+        if numeric and len(numeric) == len(columns):  # one must be left to hold the readings
+            choice.telling.remove(numeric[-1])
+        return choice
 
     def _hinted(self, column: int) -> bool:
         name = self._table.names[column]
         return bool(name and _SENSOR_NAME.fullmatch(name))
 
-    def _codes(self, column: int) -> Indices | None:
+    def _is_a_place(self, column: int) -> bool:
+        return bool(_PLACE.fullmatch(self._table.names[column]) and self._codes[column].max() < 20)
+
+    def _as_label(self, column: int) -> Indices | None:
         """Which of its texts each row holds, if the column is one that could name sensors."""
-        values = self._values.get(column)
-        if values is not None and (self._numeric < 2 or np.nansum(values % 1) > 0):
+        values, name = self._values[column], self._table.names[column]
+        if values is not None and (self._numeric < 2 or name.lower() in _VALUE_NAMES):
+            return None
+        if values is not None and np.nansum(values % 1) > 0 and not _PLACE.fullmatch(name):
             return None
         texts, codes = distinct(self._table.columns[column])
         return codes if len(texts) <= len(codes) / 2 else None
 
-    def first_keys(self) -> list[int]:
-        moments, rows, files = self._moments, len(self._moments), self._table.file_of_row
-        alone = (moments.max() + 1) / rows
-        ranked = []
-        for j, column in self._values.items():
-            if (codes := self._codes(j)) is None:
-                continue
-            hinted, count = self._hinted(j), codes.max() + 1
-            told_apart = (_pairs(moments, codes).max() + 1) / rows
-            one_value = self._numeric - (column is not None) == 1
-            if _pairs(files, codes).max() == files.max():  # the same throughout each file
-                station = count > 1 and bool(_HOLDS_SENSORS.fullmatch(self._table.names[j]))
-                plain = hinted and column is None and (one_value or station)
-            elif alone < 0.6 and told_apart > 1.5 * alone:
-                # No column tells apart the doubled rows of a wide log, and a reading's values are uneven.
-                plain = hinted or column is None or bool(np.median(np.bincount(codes)) > 0.5 * alone * rows)
-            else:
-                # Stamps are all different, so look for sensors that take turns throughout the log.
-                spans = [np.ptp(moments[codes == code]) for code in range(min(count, 20))]
-                together = bool(np.median(spans) > 0.7 * moments.max())
-                even = bool(np.bincount(codes).max() < 0.7 * rows)
-                if column is None:
-                    plain = (hinted and one_value) or (
-                        together and even and (hinted or (one_value and self._seconds is not None))
-                    )
-                else:
-                    plain = together and even and one_value and (hinted or _keep_a_beat(self._seconds, codes))
-            if plain:
-                ranked.append((round(told_apart, 1), hinted, column is None, count, -j))
-        keys = [-rank[-1] for rank in sorted(ranked, reverse=True)]
-        if len(keys) > 1 and max(ranked)[0] < 0.6:  # a station and a quantity, say
-            return sorted(keys[:2])
-        return keys[:1]
+    def _beside_one_value(self, column: int) -> bool:
+        return self._numeric - (self._values[column] is not None) == 1
 
-    def further_keys(self, keys: list[int], unit_columns: list[int]) -> list[int]:
-        """With every other column that tells apart series which these would merge."""
-        owners = np.zeros(len(self._moments), dtype=np.intp)
-        for j in keys:
-            owners = _pairs(owners, distinct(self._table.columns[j])[1])
-        spare = self._numeric - sum(self._values[j] is not None for j in keys) - 1
-        for j in sorted(
-            [*self._values, *unit_columns], key=lambda j: (j in unit_columns, not self._hinted(j))
-        ):
-            numeric = self._values.get(j) is not None
-            if j in keys or (numeric and (spare < 1 or self._table.names[j].lower() in _VALUE_NAMES)):
-                continue
-            finer = _pairs(owners, distinct(self._table.columns[j])[1])
-            if owners.max() < finer.max() < len(finer) / 3 and self._tells_apart(j, owners, finer):
-                keys, owners, spare = [*keys, j], finer, spare - numeric
-        return sorted(keys)
+    def _names_its_file(self, column: int) -> bool:
+        station = self._codes[column].any() and _HOLDS_SENSORS.fullmatch(self._table.names[column])
+        worded = self._values[column] is None
+        return bool(self._hinted(column) and worded and (self._beside_one_value(column) or station))
 
-    def _tells_apart(self, column: int, owners: Indices, finer: Indices) -> bool:
-        name, worded = self._table.names[column], self._values.get(column) is None
-        if self._hinted(column) or (_PLACE.fullmatch(name) and finer.max() < 20 * (owners.max() + 1)):
-            return True
-        before, after = (_pairs(self._moments, each).max() + 1 for each in (owners, finer))
-        split_off = len(finer) - np.maximum.reduceat(*_sizes_by_owner(owners, finer)).sum()
-        if after - before > 0.5 * split_off:  # most of those rows share their time with another
-            return bool(worded or np.median(np.bincount(finer)) > 0.5 * before / (owners.max() + 1))
-        if column not in self._values or not worded:
-            return False
-        turns = np.count_nonzero(np.diff(finer[np.lexsort((self._moments, owners))])) - finer.max()
-        if turns > split_off and _keep_a_beat(self._seconds, finer):
-            return True
-        notice(
-            f"Column {self._table.label(column)} changes from row to row of one sensor, and was not read. "
-            "If it tells sensors apart, give --sensor-column with commas between the columns."
-        )
-        return False
-
-
-def _sizes_by_owner(owners: Indices, finer: Indices) -> tuple[Indices, Indices]:
-    """The rows in each finer series, and where each owner's series begin among them."""
-    first = np.unique(finer, return_index=True)[1]
-    return np.bincount(finer), np.flatnonzero(np.diff(owners[first], prepend=-1))
-
-
-def _keep_a_beat(seconds: Floats | None, codes: Indices) -> bool:
-    """Whether each code comes round regularly, as a sensor's number does and a reading does not."""
-    if seconds is None or not (gaps := spacings(seconds, codes)).size:
-        return False
-    overall = np.nanmax(seconds) - np.nanmin(seconds)
-    beat = np.median(gaps)
-    return bool(beat > 1.5 * overall / len(seconds) and np.mean(np.abs(gaps / beat - 1) < 0.3) > 0.7)
+    def _first_hint(self, column: int) -> Hint:
+        """In what may be a wide log, a name counts only if the column's values share all of its time."""
+        codes, name, hinted = self._codes[column], self._table.names[column], self._hinted(column)
+        worded, alone = self._values[column] is None, self._beside_one_value(column)
+        if hinted and worded and alone:
+            return Hint.DEVICE
+        if hinted or (worded and alone and self._timed):
+            moments = np.unique(self._seconds, return_inverse=True)[1]
+            spans = [np.ptp(moments[codes == code]) for code in range(min(codes.max() + 1, 20))]
+            shared = paired(moments, codes).max() > 1.5 * moments.max()
+            together = np.median(spans) > 0.7 * moments.max() and np.bincount(codes).max() < 0.7 * len(codes)
+            if shared or (together and (worded or alone) and (hinted or hint_in_name(name) != Hint.STATE)):
+                return Hint.DEVICE if hinted else Hint.ID
+        return Hint.STATE if date_parts.is_part(name) else hint_in_name(name)
 
 
 def find_value_columns(
@@ -201,11 +182,18 @@ def find_value_columns(
     else:
         found = _likely_values(table, others, sensors, numbers)
         # A station has several quantities, whereas a sensor's other numbers may be anything.
-        if len(found) > 1 and not all(_HOLDS_SENSORS.fullmatch(table.names[j]) for j in keys):
+        unsure = [table.names[j] for j in keys if not _HOLDS_SENSORS.fullmatch(table.names[j])]
+        if len(found) > 1 and any(name and _SENSOR_NAME.fullmatch(name) for name in unsure):
             raise InputError(
                 f"the log is in long form, and {listing([table.names[j] or str(j + 1) for j in found])} "
                 "could each hold the readings. "
                 "Give --value-column, with commas between names to take several."
+            )
+        if len(found) > 1 and unsure:
+            notice(
+                f"Took columns {listing([table.names[j] or str(j + 1) for j in found])} for quantities of "
+                f"each {' and '.join(table.names[j] or f'value in column {j + 1}' for j in keys)}. "
+                "If only some hold readings, give --value-column."
             )
     return {j: (table.names[j] or str(j + 1)) * (len(found) > 1) for j in found}
 

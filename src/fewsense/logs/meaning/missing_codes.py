@@ -14,6 +14,7 @@ import numpy as np
 from fewsense.arrays import Floats
 from fewsense.errors import notice
 from fewsense.logs.cells.series import Series
+from fewsense.readings.habits.angles import names_a_direction
 from fewsense.text import count_text, listing
 
 # Codes that are believed from a single cell.
@@ -24,7 +25,6 @@ _SENTINELS = frozenset(
     )
 )
 _CODE_LIKE = re.compile(r"-?(9{2,}(\.9+)?|[67]999|8888|127|128|255|3276[78]|327\.6[78]|655\.?3\.?5)")
-_DIRECTION = re.compile(r"dir|wd\b|heading|bearing|azimuth", re.IGNORECASE)
 _FULL_SCALES = (100, 1023, 4095)
 _OUTERMOST, _FEWEST_LEVELS = 3, 8
 
@@ -55,7 +55,7 @@ def _codes(one: Series, elsewhere: frozenset[float]) -> Iterator[float]:
     if all(level in _SENTINELS or level in elsewhere for level in levels):
         yield from levels.tolist()
         return
-    angle = bool(_DIRECTION.search(one.name))
+    angle = names_a_direction(one.name)
     for sign in (1, -1):
         outward, repeats = sign * levels[::sign], counts[::sign]
         for at in range(max(1, len(levels) - _OUTERMOST), len(levels)):
@@ -64,6 +64,9 @@ def _codes(one: Series, elsewhere: frozenset[float]) -> Iterator[float]:
                 sign < 0 or not code
             )
             if idle or code in _FULL_SCALES or (angle and 0 <= code <= 360):
+                continue
+            if angle and code > 360 and repeats[at] > 1 and np.sum(levels > 360) <= _OUTERMOST < len(levels):
+                yield code
                 continue
             if at < len(levels) - 1 and len(levels) < _FEWEST_LEVELS and outward[-1] * sign not in _SENTINELS:
                 continue
@@ -83,6 +86,10 @@ def _stands_apart(code: float, count: int, rest: Floats, sign: int, elsewhere: f
     suspected = code in _SENTINELS or code in elsewhere
     code_like = suspected or _CODE_LIKE.fullmatch(f"{code:.10g}")
     out_of_place = code < 0 and sign < 0 and rest[-1] <= 0  # negative, among readings that never are
+    if code in elsewhere:  # then it need only stand apart from the outermost readings
+        spacing = np.diff(rest[-_FEWEST_LEVELS:]).mean() if len(rest) > 1 else 0.0
+        if out_of_place or (varied and count > 2 and gap > 10 * spacing):
+            return True
     if count < (1 if suspected else 2) or gap <= 3 * tail:
         return False
     if not varied:  # a switch or a setpoint has few levels too, so only the plainest codes are believed

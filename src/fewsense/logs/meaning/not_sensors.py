@@ -10,9 +10,12 @@ from fewsense.logs.cells.series import Series
 from fewsense.logs.timing import date_parts
 from fewsense.logs.timing.stamps import TIME_NAME
 from fewsense.logs.timing.times import DAY
-from fewsense.readings.payloads.field_roles import why_no_reading
+from fewsense.readings.habits import not_sensors as habits
+from fewsense.readings.habits.quality import judged_by
+from fewsense.readings.payloads.field_roles import names_a_quantity, why_no_reading
+from fewsense.readings.payloads.found import UNREAD
 
-_DIAGNOSTIC = "a diagnostic"
+_DIAGNOSTIC, _CONSTANT = "a diagnostic", "constant"
 _OWN_SUPPLY = re.compile(
     r"(^|[\W_])(v_?bat+|bat+(ery)?[ _]?(v|volts?|voltage|level|ok|low|mv)?|signal[ _]strength)"
     r"(_(min|avg|max))?( ?[\[(].*)?$",
@@ -27,18 +30,28 @@ def find_not_sensors(
     series: Sequence[Series], seconds: Floats | None, kept: Collection[str]
 ) -> dict[str, str]:
     """Their names, each with the reason. Those in `kept` are sensors whatever they look like."""
-    reasons = {one.name: why for one in series if one.name not in kept and (why := _reason(one, seconds))}
-    # A log that is mostly of batteries or signal strengths is about them.
-    guessed = [one.name for one in series if reasons.get(one.name) == _DIAGNOSTIC and not one.left_out]
-    if len(series) - len(reasons) < max(2, len(guessed) / 6):
-        for name in guessed:
-            del reasons[name]
+    names = {one.name for one in series}
+    reasons = {
+        one.name: why
+        for one in series
+        if (one.name not in kept or one.left_out == UNREAD) and (why := _reason(one, seconds, names))
+    }
+    # A log that is mostly of batteries, or of meters, is about them.
+    for kind, share in ((_DIAGNOSTIC, 1 / 6), (habits.TOTAL, 1), (_CONSTANT, 0)):
+        guessed = [
+            one.name for one in series if reasons.get(one.name, "").startswith(kind) and not one.left_out
+        ]
+        if len(series) - len(reasons) < max(2, share * len(guessed) + (kind == habits.TOTAL)):
+            for name in guessed:
+                del reasons[name]
     return reasons
 
 
-def _reason(one: Series, seconds: Floats | None) -> str:
+def _reason(one: Series, seconds: Floats | None, names: Collection[str]) -> str:
     if one.left_out:
         return one.left_out
+    if habits.is_echo(one.name, names):
+        return habits.ECHO
     own = re.split(r"/|\.(?=[^\W\d])", re.sub(r" ?[\[(].*", "", one.name))[-1]
     by_name = why_no_reading(own)
     if by_name == "housekeeping" or _OWN_SUPPLY.search(own):
@@ -55,15 +68,26 @@ def _reason(one: Series, seconds: Floats | None) -> str:
         return "a part of the date"
     if whole and by_name == "an id" and (np.mean(steps > 0) > 0.9 or len(np.unique(values)) < 5):
         return by_name
-    if whole and re.search(r"[\W_](flags?|qc)$", own, re.IGNORECASE):
+    judges = judged_by(one.name) in names and values.min() >= 0 and values.max() <= 1
+    if re.search(r"[\W_](flags?|qc|qa|quality)$", own, re.IGNORECASE) and (
+        judges or (whole and "qual" not in own.lower())
+    ):
         return _DIAGNOSTIC
+    if habits.names_a_coordinate(own) and habits.stands_still(values):
+        return habits.POSITION
     rising = np.mean(steps > 0) > 0.9
     clock_like = values[0] > 1e4 or TIME_NAME.search(own)
     if rising and (by_name == "a stamp" or (clock_like and times is not None and _keeps_time(values, times))):
         return "a stamp"
-    named = by_name == "a counter" or _RECORD.fullmatch(own)
-    counts = np.mean(steps == 1) > 0.9 and (times is not None or not re.fullmatch(r"s\d+", own))
-    return "a counter" if whole and (counts or (named and rising)) else ""
+    if times is None and re.fullmatch(r"s\d+", own):  # bare columns go by their places, so all must stay
+        return ""
+    measured = any(one.units) or names_a_quantity(own)
+    if whole and not (steps.any() or measured or re.fullmatch(r"s\d+", one.name)):
+        return f"{_CONSTANT}, always {values[0]:g}"
+    named = by_name == "a counter" or bool(_RECORD.fullmatch(own))
+    why = habits.why_it_only_rises(values, named=named, measured=measured)
+    # A meter's rate varies. An exact ramp is something's setpoint, and is left for `fit` to judge.
+    return "" if why == habits.TOTAL and np.allclose(steps, steps[0]) else why
 
 
 def _keeps_time(values: Floats, seconds: Floats) -> bool:

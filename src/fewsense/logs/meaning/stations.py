@@ -20,7 +20,7 @@ from fewsense.logs.cells.table import Options, Table, clean_name
 _SUFFIXES = re.compile(r"(\.[a-z][a-z0-9]{0,6}(\.(gz|bz2|xz))?$)|\.(zip|tgz|tar(\.\w+)?)(?=/)", re.IGNORECASE)
 _DATE = re.compile(
     r"(?<!\d)(\d\d[-_.]\d\d[-_.](19|20)\d\d|(19|20)\d\d([-_./]?(0\d|1[012])([-_./]?[0-3]\d)?)?)"
-    r"([T_ -]?[012]\d([-_:.]?[0-5]\d){1,2})?(?!\d)"
+    r"([T_ -]?(?!(19|20)\d\d[-_.][01]\d[-_.][0-3]\d)[012]\d([-_:.]?[0-5]\d){1,2})?(?!\d)"
 )
 _COUNT = re.compile(
     r"\d+(?=\W*$)|(?<![a-z])(jan|feb|mar|apr|may|ju[nl]|aug|sep|oct|nov|dec)[a-z]*$", re.IGNORECASE
@@ -71,11 +71,17 @@ def _namings(files: Sequence[str], chosen: list[int]) -> Iterator[list[str]]:
     shared = os.path.commonpath(list(map(os.path.dirname, paths)))
     stems = [_SUFFIXES.sub("", path[len(shared) :].lstrip("/")) for path in paths]
     undated = [_DATE.sub("", stem) for stem in stems]
+    # What follows the dates in every name alike describes the export, and not the station.
+    endings = {stem[dates[-1].end() :] if (dates := list(_DATE.finditer(stem))) else "" for stem in stems}
+    whole = undated
+    if len(endings) == 1 and all(name.removesuffix(min(endings)).strip("-_ ./") for name in undated):
+        undated = [name.removesuffix(min(endings)) for name in undated]
     uncounted = [_COUNT.sub("", name) for name in undated]
     for names in (
         [os.path.dirname(name) for name in undated],
         uncounted if len(set(uncounted)) < len(set(undated)) else undated,
         undated,
+        whole,
         stems,
         [path[len(shared) :] for path in paths],
     ):

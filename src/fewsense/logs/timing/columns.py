@@ -6,10 +6,14 @@ import numpy as np
 import pyarrow as pa
 
 from fewsense.arrays import Floats
+from fewsense.errors import InputError, notice
 from fewsense.logs.cells.numbers import MISSING_WORDS, Numbers
 from fewsense.logs.cells.table import Options, Table, is_text
 from fewsense.logs.timing import date_parts, stamps
-from fewsense.logs.timing.times import unit_in_name
+from fewsense.logs.timing.times import DAY, unit_in_name
+from fewsense.readings.payloads.field_roles import names_a_device, why_no_reading
+
+_LIKE_A_TIME = re.compile(r"\d:\d\d|\d[-/.]\w+[-/.]\d|(19|20)\d\d\D{1,3}\d\d?\D{1,3}\d")
 
 
 def find_time_columns(table: Table, numbers: Numbers, options: Options) -> list[int]:
@@ -29,8 +33,11 @@ def find_time_columns(table: Table, numbers: Numbers, options: Options) -> list[
         date = next(j for j in dates if variety[j] >= 0.9 * max(variety.values()))
         hours = [j for j in free if j != date and table.names[j].lower() in ("time", "hour", "hr", "uhrzeit")]
         partners = clocks or hours * (variety[date] < len(table.lines))
+        if not (partners or written[date].seconds) and _are_hours(table, date + 1, variety[date], numbers):
+            notice(f"Took column {table.label(date + 1)} for the hour. If it is not, give --time-column.")
+            partners = [date + 1]
         return [date] if written[date].seconds else [date, *partners[:1]]
-    if parts := date_parts.named_parts(table, free):
+    if parts := date_parts.named_parts(table, free, numbers):
         return sorted({*parts.values()})
     if clocks:
         return [*[j for j in named if j not in clocks and "dat" in table.names[j].lower()][:1], clocks[0]]
@@ -50,6 +57,38 @@ def find_time_columns(table: Table, numbers: Numbers, options: Options) -> list[
         if counts is not None and _counts_time(table, j, counts):
             return [j]
     return named[:1] if named and options.time_format else []
+
+
+def refuse_unread_times(table: Table, numbers: Numbers) -> None:
+    """Where no time column was found: the rows are no steps if a column of text looks like their times."""
+    for j, cells in enumerate(table.columns[:30]):
+        if not is_text(cells) or len(cells) < 3 or numbers.plain(j) is not None:
+            continue
+        texts = cells.take(np.unique(np.linspace(0, len(cells) - 1, 50).astype(int))).to_pylist()
+        named = stamps.TIME_NAME.search(table.names[j])
+        alike = {text for text in texts if _LIKE_A_TIME.search(text) or (named and re.search(r"\d", text))}
+        if len(alike) > len(texts) / 2:
+            raise InputError(
+                f"column {table.label(j)} seems to hold times, such as {min(alike)[:60]!r}, in an unknown "
+                f"form. Give --time-column {j + 1} with a --time-format such as '%d.%m.%Y %H:%M', or "
+                "--time-column none if each row is a step."
+            )
+
+
+def _are_hours(table: Table, column: int, dates: int, numbers: Numbers) -> bool:
+    """Whether the column after a date goes evenly round the clock, as hours or as hhmm."""
+    values = numbers.plain(column) if column < len(table.names) and dates < len(table.lines) / 2 else None
+    if (
+        values is None
+        or why_no_reading(table.names[column]) == "an id"
+        or names_a_device(table.names[column])
+    ):
+        return False
+    levels = np.unique(values)
+    if len(levels) < 4 or not 0 <= levels[0] < levels[-1] <= 2400 or (levels % 1).any():
+        return False
+    gaps = np.diff(date_parts.clock_seconds(levels))
+    return bool(not np.ptp(gaps) and gaps[0] * len(levels) == DAY)
 
 
 def _counts_time(table: Table, column: int, counts: Floats) -> bool:

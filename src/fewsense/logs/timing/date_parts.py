@@ -46,20 +46,32 @@ def is_part(name: str) -> bool:
     return bool(_ANY_PART.fullmatch(name.replace("_", " ")))
 
 
-def named_parts(table: Table, columns: Sequence[int]) -> dict[str, int]:
+def named_parts(table: Table, columns: Sequence[int], numbers: Numbers) -> dict[str, int]:
     """The column of each part, if together they make a date; otherwise nothing."""
     parts: dict[str, int] = {}
     for j in columns:
         name = table.names[j].lower().replace("_", " ").lstrip("#")
         fitting = (part for part, names in _NAMES.items() if part not in parts and re.fullmatch(names, name))
-        if part := "yyyymmdd" if name == "yyyymmdd" else next(fitting, None):
+        part = "yyyymmdd" if name == "yyyymmdd" else next(fitting, None)
+        if part and _may_be(part, numbers.plain(j)):
             parts[part] = j
+    if "yyyymmdd" in parts:  # a whole date, so DD is a direction
+        parts = {
+            part: j for part, j in parts.items() if part not in ("year", "quarter", "month", "day", "doy")
+        }
     if "hour" in parts:
         parts.pop("hhmm", None)
     elif "hhmm" not in parts:  # with no hour, "min" is a minimum
         parts = {part: j for part, j in parts.items() if part not in ("minute", "second")}
     dated = "yyyymmdd" in parts or ("year" in parts and {"quarter", "month", "day", "doy"} & set(parts))
     return parts if dated or {"month", "day", "hour"} <= set(parts) else {}
+
+
+def _may_be(part: str, values: Floats | None) -> bool:
+    """Whether its numbers fit the name. Years may be short, and hours may be hhmm."""
+    if values is None or part not in ("month", "day", "minute", "second"):
+        return True
+    return bool(np.mean(values > _RANGES[part][1]) < 0.05)
 
 
 def with_parts_named(table: Table, numbers: Numbers) -> Table:

@@ -66,6 +66,8 @@ def _nearest_round(period: float) -> float:
 def find_period(seconds: Floats, gaps: Floats, sensors: Indices | None = None) -> float:
     """The step that the log was recorded at, rounded to the simplest number that its stamps allow."""
     usual, short = np.quantile(gaps, [0.5, 0.15], method="lower")
+    if short < 0.9 * usual and (routine := _routine_period(seconds, usual)):
+        return routine
     if usual > 1.8 * short and _coherence(gaps[gaps < 10 * usual], short) > 0.8:
         usual = short  # more than half the rows are missing
     blur = 4 * np.spacing(np.median(np.abs(seconds)))
@@ -87,6 +89,19 @@ def find_period(seconds: Floats, gaps: Floats, sensors: Indices | None = None) -
     doubt = blur + (0 if regular else 2 * near.std() * np.sqrt(1 + len(gaps) - len(near)) / len(near))
     rounded = [*beats, *(float(f"{mean:.{digits}g}") for digits in range(1, 13))]
     return float(f"{next((period for period in rounded if abs(period - mean) <= doubt), mean):.12g}")
+
+
+def _routine_period(seconds: Floats, usual: float) -> float | None:
+    """The period of reports that keep one exact beat, with special ones in between."""
+    moments = np.unique(seconds)[:_PLENTY_OF_STAMPS]
+    for period in _ROUND_PERIODS[
+        (0.99 * usual < _ROUND_PERIODS) & (3 * usual > _ROUND_PERIODS) & (_ROUND_PERIODS >= 1)
+    ]:
+        routine = np.unique(moments % period, return_counts=True)[1].max()
+        if routine > max(0.6 * len(moments), 0.8 * np.ptp(moments) / period, 10):
+            # Unless the others keep a beat too, as when every other row of a finer one is often lost.
+            return None if len(np.unique(moments % period)) < 4 else float(period)
+    return None
 
 
 def _coherence(seconds: Floats, period: float, sensors: Indices | None = None) -> float:

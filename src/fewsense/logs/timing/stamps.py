@@ -44,7 +44,7 @@ _ZONE_HOURS = {
     **{"EDT": -4, "EST": -5, "CDT": -5, "CST": -6, "MDT": -6, "MST": -7, "PDT": -7, "PST": -8},
 }
 _ZONE = r"(?P<zone>\s*(?:z|[a-z]{3,4})?\s*(?:[-+−]\d\d?(?::?\d\d)?)?(?:\s*\[[\w/+-]+\]|\s[a-z]{3,4})?)"
-_HALF = r"\s*(?P<half>[ap])\.?\s?m\b\.?"
+_HALF = r"\s*(?P<half>[ap])(?:\.?\s?m\b\.?|$)"
 _STAMPS = [
     re.compile(pattern + _ZONE + r"(?P<later>\s\d{4}|,?\s\d+[-/.]\w+[-/.]\d+)?", re.IGNORECASE)
     for pattern in (

@@ -133,7 +133,7 @@ def _timestamp_text(cells: Cells) -> Cells:
 
 def _joined(table: Table, columns: list[int], numbers: Numbers) -> Cells:
     """A date and a clock, or a year, a month and so on, as one text."""
-    parts = date_parts.named_parts(table, columns)
+    parts = date_parts.named_parts(table, columns, numbers)
     if len(parts) == len(columns):
         joined = date_parts.joined(table, parts, numbers)
         return written(joined) if isinstance(joined, np.ndarray) else joined
@@ -211,7 +211,10 @@ def _guess_unit(name: str, counts: Floats, size: float) -> str:
     if low > 15_000 and high < 80_000 and (dated or in_days or in_hours):
         notice(f"Took column {name!r} for a spreadsheet's serial days. If it is not, give --time-format s.")
         return "excel"
-    notice(f"Took column {name!r} to count seconds. If not, give --time-format ms, min, h, d, excel or step.")
+    notice(
+        f"Took column {name!r} to count seconds, so that rows are {step:.4g} s apart. "
+        "If not, give --time-format us, ms, ns, min, h, d, excel or step."
+    )
     return "s"
 
 

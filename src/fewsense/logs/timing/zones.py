@@ -26,7 +26,7 @@ def utc_offsets(clock: Floats, stated: Floats, sensors: Indices, timezone: str |
     local = np.isnan(stated) & ~np.isnan(clock)
     offsets = np.nan_to_num(stated)
     if timezone is not None:
-        zone = _zone(timezone)
+        zone = zone_named(timezone)
         offsets[local] = _resolve(clock[local], sensors[local], *_both_offsets(clock[local], zone))
     elif local.any() and not np.isnan(stated).all():
         if offsets.any():
@@ -36,7 +36,7 @@ def utc_offsets(clock: Floats, stated: Floats, sensors: Indices, timezone: str |
     return offsets
 
 
-def _zone(name: str) -> ZoneInfo:
+def zone_named(name: str) -> ZoneInfo:
     try:
         return ZoneInfo(name)
     except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -78,7 +78,7 @@ def _summer_shifts(clock: Floats, sensors: Indices) -> Floats:
     moments = np.unique(clock)
     spacing = np.median(np.diff(moments)) if len(moments) > 1 else np.inf
     for name in _RULES if spacing <= 1.1 * _HOUR else ():
-        before, after = _both_offsets(clock, _zone(name))
+        before, after = _both_offsets(clock, zone_named(name))
         if (before < after).any() or np.ptp(np.concatenate([before, after])) != _HOUR:
             continue
         offsets = _resolve(clock, sensors, before, after)

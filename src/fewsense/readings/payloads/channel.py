@@ -5,12 +5,16 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 from fewsense.readings.field_paths import ABSENT, EVERY, FieldPath, as_text, look_up, matching, parse_path
+from fewsense.readings.habits.quality import is_good
 from fewsense.readings.payloads import influx, senml
 from fewsense.readings.payloads.quantities import NO_VALUE, convert, is_known, split_quantity
 from fewsense.readings.payloads.records import Record
+from fewsense.readings.payloads.siblings import is_marked_bad, stated_unit
 from fewsense.readings.payloads.stamps import read_stamp
 from fewsense.readings.reasons import Reason, Unusable
 from fewsense.readings.source import Source
+
+_MARKED_BAD = "the device marked the reading as bad"
 
 
 class Unavailable(Unusable):
@@ -59,8 +63,9 @@ class Channel:
             self.time = parse_path(source.time_field, name) if source.time_field else None
             self.quality = parse_path(source.quality_field, name) if source.quality_field else None
         lookups = [at for at, hop in enumerate(self.value) if isinstance(hop, tuple)]
-        self.array: FieldPath = self.value[: lookups[0] + 1] if lookups else ()
-        """The path as far as its first lookup, which may match several items."""
+        end = next((at + 1 for at in lookups if at + 1 not in lookups), 0)
+        self.array: FieldPath = self.value[:end]
+        """The path as far as its first lookup, or run of lookups, which may match several items."""
         if source.time_field is None and self.value in (("v",), (*self.array[:-1], EVERY, "v")):
             self.time = (*self.array, "t")
         self.has_one_item = bool(source.field) and not (self.array or source.payload)
@@ -84,8 +89,10 @@ class Channel:
         if self.source.payload:
             return self._records(document) or [ABSENT]
         if self.array:
-            hop = self.array[-1]
-            return (isinstance(hop, tuple) and matching(look_up(document, self.array[:-1]), hop)) or [ABSENT]
+            found = look_up(document, tuple(hop for hop in self.array if not isinstance(hop, tuple)))
+            for hop in self.array:
+                found = matching(found, hop) if isinstance(hop, tuple) else found
+            return found or [ABSENT]
         if self.source.field is None and type(document) in (list, str):
             return self._undeclared(document, now) or [ABSENT]
         return [ABSENT]
@@ -140,13 +147,24 @@ class Channel:
         field = self.source.field
         if field is None and type(document) is not dict:
             return self._number(document), None
-        if (raw := self._find(document, item, self.value)) is ABSENT:
+        key: Any = self.value[-1]
+        holder: Any = self._find(document, item, self.value[:-1]) if type(key) is str else None
+        raw = holder.get(key, ABSENT) if type(holder) is dict else self._find(document, item, self.value)
+        beside = type(holder) is dict
+        if beside and self.source.quality_field is None and is_marked_bad(holder, key):
+            raise Unavailable(Reason.BAD_QUALITY, _MARKED_BAD + '; quality_field = "" overlooks that')
+        if raw is ABSENT:
             if field is None:
                 raise Unusable(Reason.UNDECODABLE, 'the payload has no "v"; set `field` for this sensor')
             raise NotMentioned(Reason.MISSING, f"the payload has no {self.record_name}")
-        value = self._number(raw)
-        if self.quality and not is_good(self._find(document, item, self.quality)):
-            raise Unavailable(Reason.BAD_QUALITY, "the device marked the reading as bad")
+        value = self._number(raw, stated_unit(holder, key, document) if beside else "")
+        # Devices that send the mark only when it is bad pass too.
+        if (
+            self.quality
+            and (mark := self._find(document, item, self.quality)) is not ABSENT
+            and not is_good(mark)
+        ):
+            raise Unavailable(Reason.BAD_QUALITY, _MARKED_BAD)
         return value, read_stamp(
             self._find(document, item, self.time), self._time_unit, self._zone, now
         ) if self.time else None
@@ -164,17 +182,17 @@ class Channel:
         if record.historical and (stamp is None or record.value is None or not record.good):
             raise Unusable(Reason.TOO_LATE, "a historical value has no stamp or no value")
         if not record.good:
-            raise Unavailable(Reason.BAD_QUALITY, "the device marked the reading as bad")
+            raise Unavailable(Reason.BAD_QUALITY, _MARKED_BAD)
         return self._in_own_unit(self._number(record.value), record.unit), stamp
 
-    def _number(self, raw: Any) -> float:
+    def _number(self, raw: Any, unit: str = "") -> float:
         if type(raw) in (float, int) or (type(raw) is bool and self.is_input):
-            return float(raw)
+            return self._in_own_unit(float(raw), unit)
         text = raw.strip().lower() if type(raw) is str and len(raw) < 100 else None
         if raw is None or text in NO_VALUE:
             raise Unavailable(Reason.MISSING, "the device sent no value")
         if text is not None and (quantity := split_quantity(raw)):
-            return self._in_own_unit(*quantity)
+            return self._in_own_unit(quantity[0], quantity[1] or unit)
         if self.is_input and text in ("on", "off"):
             return float(text == "on")
         raise Unusable(Reason.UNDECODABLE, "the value is not a number")
@@ -188,14 +206,3 @@ class Channel:
         if converted is None and is_known(unit) and is_known(self._unit):
             raise Unusable(Reason.UNDECODABLE, f"the value is in {unit}, not {self._unit}; check `unit`")
         return value if converted is None else converted
-
-
-def is_good(quality: Any) -> bool:
-    """True, "good", or one of OPC's good codes. Devices that send the flag only when it is bad pass too."""
-    if type(quality) is str:
-        return quality.lower() in ("true", "good", "ok")
-    return (
-        quality is ABSENT
-        or quality is True
-        or (type(quality) is int and (quality == 1 or 192 <= quality < 256))
-    )

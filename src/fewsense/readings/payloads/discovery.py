@@ -13,6 +13,7 @@ from fewsense.readings.payloads.documents import unpack
 from fewsense.readings.payloads.found import Found, Series, join
 from fewsense.readings.payloads.quantities import usual_spelling
 from fewsense.readings.payloads.records import Record
+from fewsense.readings.payloads.senders import Heard, Revision, Senders
 from fewsense.readings.payloads.stamps import read_stamp
 from fewsense.readings.reasons import Unusable
 
@@ -32,8 +33,19 @@ class Discovery:
 
     def __init__(self, hears: Callable[[str], bool] = lambda topic: True) -> None:
         self.sparkplug = sparkplug.Decoder(hears)
-        self.not_ids: dict[str, list[str]] = {}
-        """By topic, the keys that look like a device's id but change with every message."""
+        self.senders = Senders(document_in)
+
+    def learn(self, message: Heard) -> list[Revision]:
+        """Show it each message before `find`, for it to learn which fields tell a topic's devices apart."""
+        if message.payload[:1].isdigit() or message.topic.startswith(f"{sparkplug.NAMESPACE}/"):
+            return []
+        try:
+            document = document_in(message.payload)
+        except Unusable:
+            return []
+        if senml.is_pack(document) or not may_hold_readings(message.topic):
+            return []
+        return self.senders.hear(message, document)
 
     def find(self, topic: str, payload: bytes, now: float | None = None) -> list[Found]:
         """`topic` may be "" for a line of a file. `now` is the arrival, in unix seconds, if it is known."""
@@ -43,7 +55,7 @@ class Discovery:
             if topic.startswith(f"{sparkplug.NAMESPACE}/"):
                 update = self.sparkplug.read(topic, payload)
                 return in_update(update) if update else []
-            return self.find_in(topic, _document(payload), now)
+            return self.find_in(topic, document_in(payload), now)
         except Unusable:
             return []
 
@@ -56,7 +68,7 @@ class Discovery:
                 return _in_records(topic, topic, "influx", influx.read_lines(document))
         except Unusable:
             return []
-        return list(DocumentSearch(topic, document, now, self.not_ids.get(topic, ())))
+        return list(DocumentSearch(topic, document, now, self.senders.labelling(topic)))
 
 
 def in_update(update: sparkplug.Update) -> list[Found]:
@@ -64,7 +76,7 @@ def in_update(update: sparkplug.Update) -> list[Found]:
     return _in_records(update.address.topic("DATA"), str(update.address), "sparkplug", records)
 
 
-def _document(payload: bytes) -> Any:
+def document_in(payload: bytes) -> Any:
     """CBOR and MessagePack begin alike, so CBOR is believed only if it turns out to be SenML."""
     if senml.may_be_cbor(payload):
         try:

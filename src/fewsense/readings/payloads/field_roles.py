@@ -3,6 +3,7 @@
 import re
 from functools import lru_cache
 
+from fewsense.readings.habits.identity import Hint
 from fewsense.readings.payloads.quantities import usual_spelling
 
 
@@ -15,6 +16,7 @@ IDENTITY_NAMES = _words(
     "model type id deviceid devid device devicename deveui sensorid sensor sensorname nodeid node stationid "
     "station mac serial addr address host src tag tagname metric name channel room zone location"
 )
+_DEVICE_NAME = re.compile(r"(dev|device|sensor|station|meter|mac|serial)(id|name|eui|no|number|address)?")
 STAMP_NAMES = _words(
     "t ts time timestamp datetime measuredat observedat sourcetimestamp epoch unixtime tst lastseen "
     "receivedat createdat lastupdated date"
@@ -25,6 +27,10 @@ ID_HOLDERS = _words("device deviceinfo enddeviceids sensor meta metadata")
 VALUE_NAMES = _words("v value val reading")
 UNIT_NAMES = _words("u unit units uom unitofmeasurement")
 QUALITY_NAMES = _words("q quality")
+# Beside the fields of a radio link, what the device measured is in one of these, or else beside them too.
+CONTENT_HOLDERS = _words("object objectjson payload decoded decodedpayload payloadfields measurements")
+LINK_NAMES = _words("rssi snr lsnr fcnt rxinfo rxmetadata txinfo")
+RADIO_SETTINGS = _words("dr datarate sf spreadingfactor bw bandwidth freq freq1 freq2 noise airtime toa hops")
 
 # These are compared with each word of a name, or with its last.
 _ID_WORDS = _words(
@@ -35,11 +41,12 @@ _COUNTER_WORDS = _words(
 )
 _COUNTED = _words("msg message messages packet frame boot restart error mqtt link tx rx sample send publish")
 _NOT_DEVICES = _words("request correlation deduplication trace event transaction session gateway sequence")
+_STATE_WORDS = _words("state status mode action event phase stage step trend direction dir condition alarm")
 _STAMP_WORDS = _words("ts timestamp epoch")
-_HOUSEKEEPING_WORDS = _words("linkquality lqi rssi snr heap loadavg wifi crc checksum mic qos")
-_HOUSEKEEPING_NAMES = _words("battery batteryok batterymv batterylow batt sleep protocol subtype")
+_HOUSEKEEPING_WORDS = _words("linkquality lqi rssi snr lsnr rsrp rsrq sinr heap loadavg crc checksum mic qos")
+_HOUSEKEEPING_NAMES = _words("battery batteryok batterymv batterylow batt sleep protocol subtype fport")
 
-_DETAILS = _words("rxmetadata rxinfo txinfo settings consumedairtime byminute")
+_DETAILS = _words("rxmetadata rxinfo txinfo settings consumedairtime byminute wifi")
 
 _QUANTITIES = _words(
     "temp temperature humidity hum rh pressure power voltage current co2 voc pm25 pm10 illuminance lux level "
@@ -91,9 +98,24 @@ def why_no_reading(*names: str) -> str:
     for name in names:
         if _any_of(_split(name), _HOUSEKEEPING_WORDS) or squeezed(name) in _DETAILS:
             return "housekeeping"
-    return "housekeeping" if whole in _HOUSEKEEPING_NAMES else ""
+    signal = "wifi" in words and _any_of(words, ("signal", "strength", "quality", "db", "dbm", "percent"))
+    return "housekeeping" if signal or whole in _HOUSEKEEPING_NAMES else ""
 
 
+@lru_cache(maxsize=4096)
+def hint_in_name(name: str) -> Hint:
+    """What its name suggests of a label that is not named like an id."""
+    words = _split(name)
+    stateful = _any_of(words[-1:], _STATE_WORDS) or squeezed(name) in VALUE_NAMES
+    return Hint.STATE if stateful or _any_of(words[-1:], _QUANTITIES) or unit_in_name(name) else Hint.NONE
+
+
+def names_a_device(name: str) -> bool:
+    """Unlike `id` or `channel`, which may as well be a message's own."""
+    return bool(_DEVICE_NAME.fullmatch(squeezed(name)))
+
+
+@lru_cache(maxsize=4096)
 def names_a_quantity(name: str) -> bool:
     return _any_of(_split(name), _QUANTITIES)
 

@@ -1,9 +1,14 @@
 """A reading that was found in a message that nobody had described."""
 
+import unicodedata
+from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from fewsense.readings.source import Source
+
+UNREAD = "numbers in a form that is not read"
+"""As `Series.left_out`: no table can read it, so it cannot be kept either."""
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -28,7 +33,12 @@ class Series:
 
 def place(table: dict[str, Any]) -> tuple[Any, ...]:
     """Equal for two tables that read the same value. The device is all but its last entry."""
-    return table["topic"], table.get("payload"), tuple(table.get("match", {}).items()), table.get("field")
+    return (
+        table["topic"],
+        table.get("payload"),
+        tuple(sorted(table.get("match", {}).items())),
+        table.get("field"),
+    )
 
 
 class Found(NamedTuple):
@@ -46,6 +56,18 @@ class Found(NamedTuple):
 
 
 def join(*parts: str) -> str:
-    """A sensor's name. It holds no `*`, which would make a pattern of its table, and no line break."""
-    name = "/".join(filter(None, parts)).replace("*", "_").strip()
+    """A sensor's name. It holds no `*`, which would make a pattern of its table, and no line break.
+
+    It is in Unicode's composed form, as every name that is read from a log.
+    """
+    name = unicodedata.normalize("NFC", "/".join(filter(None, parts))).replace("*", "_").strip()
     return name if name.isprintable() else "".join(c if c.isprintable() else "_" for c in name)
+
+
+def unused_name(series: Series, taken: Container[str]) -> str:
+    """Two series never share a name: the later gets its whole path, or else a number."""
+    name = series.name if series.name not in taken else join(series.device, series.table.get("field", ""))
+    number = 1
+    while not name or name in taken:
+        name = f"{series.name} ({(number := number + 1)})"
+    return name

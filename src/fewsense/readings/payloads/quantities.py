@@ -35,6 +35,14 @@ _UNITS = {
     "psi": ("Pa", 6894.757293168, 0.0),
     "m/s": ("m/s", 1.0, 0.0),
     "km/h": ("m/s", 1 / 3.6, 0.0),
+    "mph": ("m/s", 0.44704, 0.0),
+    "kn": ("m/s", 1852 / 3600, 0.0),
+    "inHg": ("Pa", 3386.389, 0.0),
+    "mmHg": ("Pa", 133.322387415, 0.0),
+    "in": ("m", 0.0254, 0.0),
+    "mm/h": ("mm/h", 1.0, 0.0),
+    "cm/h": ("mm/h", 10.0, 0.0),
+    "in/h": ("mm/h", 25.4, 0.0),
     **{
         unit: (unit, 1.0, 0.0)
         for unit in ("%", "°", "ppm", "ppb", "lx", "rpm", "dB", "dBm", "µg/m³", "m³", "m³/h")
@@ -70,3 +78,9 @@ def convert(value: float, unit: str, wanted: str) -> float | None:
         return None
     (_, factor, shift), (_, wanted_factor, wanted_shift) = _UNITS[unit], _UNITS[wanted]
     return (value * factor + shift - wanted_shift) / wanted_factor
+
+
+def in_base_unit(value: float, unit: str) -> float:
+    """So that readings of one quantity compare, whichever unit each names."""
+    _, factor, shift = _UNITS.get(usual_spelling(unit), ("", 1.0, 0.0))
+    return value * factor + shift

@@ -5,10 +5,12 @@ hears them all.
 """
 
 import time
+import zlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from fewsense.readings.habits.quality import OPC_GOOD
 from fewsense.readings.payloads import sparkplug_schema as schema
 from fewsense.readings.payloads.records import Record
 from fewsense.readings.reasons import Reason, Unusable
@@ -16,7 +18,9 @@ from fewsense.readings.reasons import Reason, Unusable
 NAMESPACE = "spBv1.0"
 REBIRTH = "Node Control/Rebirth"
 _KINDS = ("BIRTH", "DATA", "DEATH")
-_GOOD = range(192, 256)
+_COMPRESSED, _LARGEST_UNPACKED = b"SPBV1.0_COMPRESSED", 16 * 2**20
+# The numbers that would be negative as an Int8, an Int16, an Int32 or an Int64.
+_SIGN_BITS = (8, 16, 32, 64)
 _MOST_NODES = _MOST_DEVICES = 10_000
 
 
@@ -63,6 +67,7 @@ class Birth:
     payload: int = 0
     """A hash, by which a second listener knows a birth that the first has already taken in."""
     session: int | None = None
+    stamp: int = 0
     metrics: dict[str, dict[int | str, _Metric]] = field(default_factory=dict)
     """By device, then by alias and by name."""
 
@@ -92,15 +97,10 @@ class Decoder:
 
     def read(self, topic: str, payload: bytes) -> Update | None:
         """None for what says nothing of the present: commands, and the death of an earlier session."""
-        from google.protobuf.message import DecodeError
-
         if not (parsed := parse_topic(topic)):
             return None
         (address, kind), node = parsed, parsed[0].of_node
-        try:
-            message = schema.payload_class().FromString(payload)
-        except DecodeError:
-            raise Unusable(Reason.UNDECODABLE, "the payload is not Sparkplug B") from None
+        message = _decoded(payload)
         if kind == "DEATH" and address == node:
             return self._node_death(node, message)
         after_gap = self._follow_sequence(node, message, restarts=kind == "BIRTH" and address == node)
@@ -116,14 +116,11 @@ class Decoder:
 
     def _node_death(self, node: Address, message: Any) -> Update | None:
         birth, session = self.births.get(node), _session(message)
-        # Some clients have already counted on to their next session when they say goodbye.
-        if (
-            birth
-            and birth.session is not None
-            and session is not None
-            and (session - birth.session) % 256 > 1
-        ):
-            return None
+        if birth and birth.session is not None and session not in (None, birth.session):
+            # pysparkplug signs off with its next number. No will of an earlier session is stamped so late.
+            signs_off = session == (birth.session + 1) % 256 and message.timestamp > birth.stamp > 0
+            if not signs_off:
+                return None
         self.births.pop(node, None)
         self._last_seq.pop(node, None)
         return Update(node, "DEATH", [])
@@ -156,9 +153,29 @@ class Decoder:
             return
         birth = self.births.setdefault(node, Birth())
         if address == node and birth.payload != payload:
-            birth = self.births[node] = Birth(payload, _session(message))
+            birth = self.births[node] = Birth(payload, _session(message), message.timestamp)
         if address.device in birth.metrics or len(birth.metrics) < _MOST_DEVICES:
             birth.metrics[address.device] = dict(_declared(message.metrics))
+
+
+def _decoded(payload: bytes) -> Any:
+    """A compressed payload is a whole one, in GZIP or DEFLATE, as the body of another."""
+    from google.protobuf.message import DecodeError
+
+    try:
+        message = schema.payload_class().FromString(payload)
+        if message.uuid != _COMPRESSED:
+            return message
+        inflater = zlib.decompressobj(zlib.MAX_WBITS | 32)  # takes either header
+        inner = inflater.decompress(message.body, _LARGEST_UNPACKED)
+        if not inflater.eof:
+            problem = f"is cut short, or unpacks to more than {_LARGEST_UNPACKED >> 20} MiB"
+            raise Unusable(Reason.UNDECODABLE, f"the compressed payload {problem}")
+        return schema.payload_class().FromString(inner)
+    except DecodeError:
+        raise Unusable(Reason.UNDECODABLE, "the payload is not Sparkplug B") from None
+    except zlib.error:
+        raise Unusable(Reason.UNDECODABLE, "the compressed payload is not GZIP or DEFLATE") from None
 
 
 def is_control(name: str) -> bool:
@@ -213,7 +230,9 @@ def _records(
             continue
         value = None if metric.is_null else getattr(metric, slot)
         if type(value) is int:
-            if not datatype and value >> (31 if slot == "int_value" else 63):
+            if not datatype and value.bit_length() in (
+                _SIGN_BITS[:3] if slot == "int_value" else _SIGN_BITS[3:]
+            ):
                 yield None  # it may be negative, and only the birth says
                 continue
             if bits := schema.SIGNED_BITS.get(datatype):
@@ -222,7 +241,7 @@ def _records(
         elif type(value) is bytes:
             value = value.decode(errors="replace")
         quality = _property(metric, b"quality")
-        good = quality is None or (quality.int_value or quality.long_value) in _GOOD
+        good = quality is None or (quality.int_value or quality.long_value) in OPC_GOOD
         yield Record(declared.name, value, stamp, declared.unit, good=good, historical=metric.is_historical)
 
 

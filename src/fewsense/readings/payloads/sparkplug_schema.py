@@ -10,7 +10,13 @@ NOT_NUMBERS = range(13, 19)
 
 # A field is (name, number, type). `*` marks a repeated one, and `|` one of the alternatives for a value.
 _MESSAGES = {
-    "Payload": [("timestamp", 1, "uint64"), ("metrics", 2, "*Metric"), ("seq", 3, "uint64")],
+    "Payload": [
+        ("timestamp", 1, "uint64"),
+        ("metrics", 2, "*Metric"),
+        ("seq", 3, "uint64"),
+        ("uuid", 4, "bytes"),
+        ("body", 5, "bytes"),
+    ],
     "Metric": [
         ("name", 1, "bytes"),
         ("alias", 2, "uint64"),

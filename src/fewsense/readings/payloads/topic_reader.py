@@ -25,13 +25,13 @@ class _Group:
         self.channels: dict[tuple[str | None, ...], list[Channel]] = {}
 
     def for_document(self, document: Any) -> Addressed:
-        ids = tuple([as_text(look_up(document, path)) for path in self._paths])
+        ids = tuple([as_text(look_up(document, path)) or "" for path in self._paths])
         return [(self.channels[ids], document)] if ids in self.channels else []
 
     def for_records(self, records: list[Record]) -> Addressed:
         by_device: dict[tuple[str | None, ...], list[Record]] = {}
         for record in records:
-            by_device.setdefault(tuple(map(record.tags.get, self._keys)), []).append(record)
+            by_device.setdefault(tuple([record.tags.get(key, "") for key in self._keys]), []).append(record)
         return [(self.channels[ids], by_name(own)) for ids, own in by_device.items() if ids in self.channels]
 
 

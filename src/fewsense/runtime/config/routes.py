@@ -1,5 +1,7 @@
 """Which topic carries which of a model's sensors and inputs, checked against the configuration."""
 
+import unicodedata
+
 from fewsense.errors import InputError, did_you_mean, notice
 from fewsense.models.model import Model
 from fewsense.readings.name_patterns import captures
@@ -16,6 +18,7 @@ class Routes:
     """Give `previous` on a reload, to keep what Sparkplug's births have said."""
 
     def __init__(self, model: Model, settings: Settings, previous: "Routes | None" = None) -> None:
+        settings = _named_as_in(model, settings)
         self.model, self.settings = model, settings
         self.births: dict[sparkplug.Address, sparkplug.Birth] = previous.births if previous else {}
         settings.take_literally(model.sensor_index)
@@ -124,6 +127,23 @@ class Routes:
                         f"sensors {first!r} and {second!r} would read the same value on {topic!r}. "
                         "Give each its own topic or field, or tell them apart with match = { id = 5 }."
                     )
+
+
+def _named_as_in(model: Model, settings: Settings) -> Settings:
+    """A log's names are read in Unicode's composed form. A table may spell one as its topic does."""
+    composed = {
+        name: unicodedata.normalize("NFC", name)
+        for name in settings.sensors
+        if name not in model.sensor_index
+    }
+    renamed = {
+        old: new for old, new in composed.items() if new in model.sensor_index and new not in settings.sensors
+    }
+    if not renamed:
+        return settings
+    return settings.replace(
+        sensors={renamed.get(name, name): table for name, table in settings.sensors.items()}
+    )
 
 
 def _filled(topic: str, name: str) -> str:

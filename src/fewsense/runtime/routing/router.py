@@ -131,7 +131,7 @@ class Router:
                 document = unpack(payload)
             except Unusable as problem:
                 return self.refuse(topic, problem.reason, problem.detail)
-            if type(document) is dict:
+            if type(document) is dict and len(document) == 2:  # or else a unit or a mark may be there
                 value, stamp = document.get("v", ""), document.get("t", "")
                 if type(value) is float and type(stamp) is float and stamp < LATEST_SECONDS:
                     return self._engine.reading(sensor, value, stamp, now)

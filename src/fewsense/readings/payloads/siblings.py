@@ -1,0 +1,68 @@
+"""What the fields beside a value say of it: its unit, and whether it is bad."""
+
+import re
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+from fewsense.readings.habits import quality
+from fewsense.readings.payloads import field_roles as roles
+from fewsense.readings.payloads.quantities import usual_spelling
+
+_UNIT_OF = re.compile(r"(.+?)[ _.-]?(?:units?|uom)", re.IGNORECASE)
+_LONGEST_UNIT, _SHORTEST_STEM = 20, 3
+# Tasmota states these once for the message, and their names do not begin alike.
+_SHARES_UNIT = {"dewpoint": "temp", "seapressure": "pressure"}
+
+
+class Siblings(NamedTuple):
+    """For one shape of object."""
+
+    marks: dict[str, tuple[str, ...]]
+    """By key, the keys that judge it."""
+    units: dict[str, str]
+    """By key, the key that holds its unit."""
+    stems: dict[str, str]
+    """Keys such as `TempUnit`, by how the names that they speak for begin. They reach into nested objects."""
+    describing: frozenset[str]
+    """The keys that only describe others."""
+
+
+@lru_cache(maxsize=4096)
+def siblings(keys: tuple[Any, ...]) -> Siblings:
+    plain = {roles.squeezed(key): key for key in keys if type(key) is str}
+    value = min((plain[name] for name in roles.VALUE_NAMES if name in plain), default=None)
+    # Without a value beside it, `q` may be a flow or a reactive power.
+    shared = tuple(key for key in plain.values() if quality.OWN_NAME.fullmatch(key) and (value or key[1:]))
+    marks = {key: shared for key in plain.values() if key not in shared}
+    describing = set(shared) if value else {key for key in shared if not key.lower().startswith("qual")}
+    for key in plain.values():
+        if (judged := plain.get(roles.squeezed(quality.judged_by(key) or "?"))) in marks and judged:
+            marks[judged] += (key,)
+            describing.add(key)
+    unit = min((plain[name] for name in roles.UNIT_NAMES if name in plain), default=None)
+    quantities = [value] if value else [key for key in marks if roles.names_a_quantity(key)]
+    units = {quantities[0]: unit} if unit and len(quantities) == 1 and (value or unit[1:]) else {}
+    stems = {roles.squeezed(found[1]): key for key in plain.values() if (found := _UNIT_OF.fullmatch(key))}
+    return Siblings(
+        {key: own for key, own in marks.items() if own},
+        units,
+        {stem: key for stem, key in stems.items() if len(stem) >= _SHORTEST_STEM},
+        frozenset(describing | ({unit} if unit and value else set())),
+    )
+
+
+def is_marked_bad(holder: dict[Any, Any], key: str) -> bool:
+    marks = siblings(tuple(holder)).marks.get(key, ())
+    return any(quality.is_plainly_bad(mark, holder[mark]) for mark in marks)
+
+
+def stated_unit(holder: dict[Any, Any], key: str, document: Any) -> str:
+    """Of `holder[key]`, where `holder` is the message's `document` or an object in it; or ""."""
+    own = siblings(tuple(holder))
+    unit = holder[own.units[key]] if key in own.units else None
+    for outer in (holder, document) if type(document) is dict and document is not holder else (holder,):
+        for stem, unit_key in (own if outer is holder else siblings(tuple(outer))).stems.items():
+            name = roles.squeezed(key)
+            if unit is None and _SHARES_UNIT.get(name, name).startswith(stem):
+                unit = outer[unit_key]
+    return usual_spelling(unit.strip()[:_LONGEST_UNIT]) if type(unit) is str else ""
