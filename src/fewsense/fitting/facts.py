@@ -1,6 +1,7 @@
 """What a log shows of each sensor, beyond the equations: the keywords of `SensorFacts`."""
 
 from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ _SEASONS = {"°C": 30.0, "°F": 55.0}
 
 
 def sensor_facts(
-    log: Log, sensors: Sequence[str], screened: Floats, angles: Mapping[int, Angle]
+    log: Log, sensors: Sequence[str], screened: Floats, angles: Mapping[int, Angle] = MappingProxyType({})
 ) -> dict[str, Any]:
     """The facts of `sensors`, whose readings without glitches are the columns of `screened`."""
     position = {name: column for column, name in enumerate(log.sensors)}
@@ -36,6 +37,10 @@ def sensor_facts(
     if angles.keys() & columns:
         facts["wraps"] = [log.wraps[column] if column in angles else NO_RANGE for column in columns]
         facts["turns_with"] = [angles[column].group if column in angles else 0 for column in columns]
+    # A temperature that stayed above zero says only that the log had no frost.
+    facts["non_negative"] = (np.nanmin(screened, axis=0) >= 0) * [
+        float(log.units[column] not in _SEASONS and column not in angles) for column in columns
+    ]
     for key, texts in (("units", log.units), ("devices", log.devices)):
         if any(texts[column] for column in columns):
             facts[key] = [texts[column] for column in columns]

@@ -20,6 +20,7 @@ _DEFAULTS = {
     "timing": 0.0,
     "presence": 1.0,
     "turns_with": 0.0,
+    "non_negative": 0.0,
 }
 _RANGES = {"valid": (-UNBOUNDED, UNBOUNDED), "wraps": (0.0, 0.0)}
 NUMBER_FACTS = (*_DEFAULTS, *_RANGES)
@@ -46,6 +47,8 @@ class SensorFacts:
     """How far, in steps, the log's readings lay from their steps' times. A fitted R holds that error."""
     presence: Floats
     """The share of its reports that arrive; 0 for a sensor that has stopped. The default is 1."""
+    non_negative: Floats
+    """1 for a quantity that is not to be estimated below zero."""
     valid: Floats
     """m × 2: the lowest and highest readings that are plausible."""
     wraps: Floats
