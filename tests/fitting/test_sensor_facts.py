@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from fewsense import Notice, fit
 from fewsense.fitting.facts import sensor_facts
 from fewsense.fitting.learn import fit_in_detail
 from fewsense.fitting.overview import sensor_lines, understood
@@ -57,3 +58,11 @@ def test_habits_are_remembered():
     model = fit_in_detail(ROOT / "tests/samples/logs/ha_on_change.csv", states=2).model
     assert model.facts.on_change.tolist() == [1, 1]
     np.testing.assert_allclose(model.facts.longest_silence, 39 * 60, atol=2)
+
+
+def test_a_short_log_is_told_what_it_cannot_know():
+    with pytest.warns(
+        Notice, match="only 24 steps, or 1 day.* no other weather.*optimistic.*goes on learning"
+    ):
+        fit(frame(field(24, 2)), states=1)
+    assert not fit_in_detail(frame(field(168, 2)), states=1).caveat

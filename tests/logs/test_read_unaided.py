@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from fewsense import InputError, Notice, read_log
+from fewsense.fitting.screening import screen
 from harness.logs import column, fading, field, frame
 from harness.support import ROOT
 
@@ -70,7 +71,9 @@ def test_totals_may_glitch_and_restart_but_a_tank_is_no_total():
         swapped=np.r_[meter[:250], used[250:].cumsum()],
         tank=np.cumsum(np.where(np.arange(400) % 200 < 150, used, -3 * used)),
     )
-    assert read_log(table).left_out == dict.fromkeys(["dip", "spike", "swapped"], "a running total")
+    log = read_log(table.rename(columns={"dip": "dip_kWh"}))
+    assert log.left_out == {"dip_kWh": "a running total"}
+    assert screen(log, [], []).left_out == dict.fromkeys(["dip_kWh", "spike", "swapped"], "a running total")
 
 
 def test_a_code_that_is_plain_in_some_columns_is_missing_in_all_where_it_stands_apart():

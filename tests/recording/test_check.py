@@ -9,6 +9,7 @@ from fewsense import Model, plan_for
 from fewsense.recording.checkup import Checkup
 from fewsense.runtime.config.routes import Routes
 from fewsense.runtime.config.settings import Settings
+from fewsense.simulators import DryRun
 from harness.brokers import Probe
 from harness.support import cli
 from tests.runtime.hearing import NOW
@@ -85,3 +86,17 @@ def test_the_command_fails_on_a_wrong_topic_and_names_the_right_one(mosquitto, t
         thread.join()
     assert "FAIL hall" in said and "topic    sensors/hall" in said and "topic = 'site/hall'" in said
     assert "ok   attic: 21, every" in said
+
+
+@pytest.mark.parametrize("on_change", [True, False])
+@pytest.mark.parametrize("retained", [True, False])
+@pytest.mark.parametrize("skew", [0, -5, -600, 600])
+def test_it_passes_just_what_run_fuses(skew, retained, on_change):
+    payload = {"t": NOW + skew, "v": 20.5}
+    run = DryRun(plan_of("a", "b"), Settings(sensors={"a": {"on_change": on_change}}, shadow="off"))
+    list(run.wait_until(NOW))
+    run.router.deliver("sensors/a", json.dumps(payload).encode(), retained, NOW)
+    list(run.wait_until(NOW + 5))
+    found = finding([payload], retained, on_change=on_change)
+    assert (found.ok and "will not trust it" not in found.warning) == bool(run.engine.ledger.fused[0])
+    assert ("only a retained value came" in found.problem + found.warning) == retained

@@ -147,3 +147,18 @@ def test_a_recording_of_the_first_format_goes_on(tmp_path):
     (tmp_path / "log.csv.state").write_text('{"format": 99}')
     with pytest.raises(InputError, match="Upgrade fewsense"):
         Recorder(Settings(), ["#"], tmp_path / "log.csv", tmp_path / "site.toml")
+
+
+@pytest.mark.parametrize("paused", [True, False])
+def test_unstamped_readings_that_waited_are_not_logged_as_new(tmp_path, paused):
+    survey = Survey(LogFile(path := tmp_path / "log.csv"))
+    hear(survey, range(20))
+    survey.lull_ended(START + 390, paused=paused)
+    for k in range(20, 40):
+        hear(survey, [k], 390 - 10 * k)
+    hear(survey, range(40, 60))
+    survey.log.close()
+    expected = VALUES[:60].copy()
+    expected[20 : 39 + paused] = np.nan
+    assert_array_equal(read_log(path).values, expected)
+    assert survey.undated == np.isnan(expected).sum()

@@ -82,7 +82,15 @@ def _described(finding: "Finding") -> str:
         facts.append("heard once" if finding.readings else "retained")
     if finding.skew is not None:
         facts.append(f"skew {finding.skew:+,.2f} s")
-    mark = "FAIL" if not finding.ok else "far " if finding.warning else "ok  "
+    mark = (
+        "FAIL"
+        if not finding.ok
+        else "old?"
+        if finding.warning and not finding.readings
+        else "far "
+        if finding.warning
+        else "ok  "
+    )
     lines = [f"  {mark} {finding.sensor}{': ' * bool(facts)}{', '.join(facts)}", f"topic    {finding.topic}"]
     if finding.payload is not None:
         lines.append(f"payload  {finding.payload}")

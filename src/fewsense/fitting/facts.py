@@ -8,7 +8,7 @@ import numpy as np
 
 from fewsense.arrays import Floats, Mask
 from fewsense.logs import Log
-from fewsense.logs.unwrapping import Angle
+from fewsense.logs.unwrapping import Placed
 from fewsense.models.sensor_facts import UNBOUNDED
 from fewsense.readings.habits.angles import NO_RANGE
 from fewsense.readings.recorded import Reports
@@ -18,7 +18,7 @@ _SEASONS = {"°C": 30.0, "°F": 55.0}
 
 
 def sensor_facts(
-    log: Log, sensors: Sequence[str], screened: Floats, angles: Mapping[int, Angle] = MappingProxyType({})
+    log: Log, sensors: Sequence[str], screened: Floats, angles: Mapping[int, Placed] = MappingProxyType({})
 ) -> dict[str, Any]:
     """The facts of `sensors`, whose readings without glitches are the columns of `screened`."""
     position = {name: column for column, name in enumerate(log.sensors)}

@@ -67,7 +67,9 @@ def _input_values(log: Log, inputs: Sequence[str]) -> Floats:
     for name in inputs:
         if name not in log.sensors:
             hint = (
-                f" It is {log.left_out[name]}." if name in log.left_out else did_you_mean(name, log.sensors)
+                f" It is {log.left_out[name]}."
+                if name in log.left_out
+                else did_you_mean(name, [*log.sensors, *log.left_out])
             )
             raise InputError(
                 f"--inputs names {name!r}, which is not among the log's numbers.{hint} "

@@ -11,35 +11,35 @@ from fewsense.models.model import Model
 from fewsense.readings.habits import angles
 
 
-class Angle(NamedTuple):
+class Placed(NamedTuple):
     centre: float
     turn: float
     group: float
     """Those of one number turn together; 0 for one that turns alone."""
 
 
-def angles_in(log: Log) -> dict[int, Angle]:
+def angles_in(log: Log) -> dict[int, Placed]:
     """By column, from the log's own readings."""
     columns = [column for column, ends in enumerate(log.wraps) if ends != angles.NO_RANGE]
     if not columns:
         return {}
     turns = np.ptp([log.wraps[column] for column in columns], axis=1)
     centres, groups = angles.centres_and_groups(log.values[:, columns], turns)
-    return dict(zip(columns, map(Angle, centres.tolist(), turns.tolist(), groups.tolist()), strict=True))
+    return dict(zip(columns, map(Placed, centres.tolist(), turns.tolist(), groups.tolist()), strict=True))
 
 
-def angles_of(model: Model, log: Log) -> dict[int, Angle]:
+def angles_of(model: Model, log: Log) -> dict[int, Placed]:
     """By the log's column, as the model knows them."""
     facts, turns = model.facts, np.ptp(model.facts.wraps, axis=1)
     columns = log.columns_for(model) if turns.any() else {}
     return {
-        columns[name]: Angle(float(model.offset[at]), float(turns[at]), float(facts.turns_with[at]))
+        columns[name]: Placed(float(model.offset[at]), float(turns[at]), float(facts.turns_with[at]))
         for at, name in enumerate(model.sensors)
         if turns[at] and name in columns
     }
 
 
-def unwrapped(log: Log, found: Mapping[int, Angle]) -> Log:
+def unwrapped(log: Log, found: Mapping[int, Placed]) -> Log:
     if not found:
         return log
     values, reports = log.values.copy(), list(log.reports or ())

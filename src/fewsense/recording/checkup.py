@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 
 from fewsense.arrays import Floats, row_variances
+from fewsense.readings.habits.angles import wrapped
 from fewsense.readings.payloads import sparkplug
 from fewsense.readings.payloads.discovery import Discovery, may_hold_readings
 from fewsense.readings.reasons import Reason
 from fewsense.readings.source import Source
 from fewsense.runtime.config.routes import Routes
+from fewsense.runtime.core.engine import Engine
 from fewsense.runtime.event import Event
 from fewsense.runtime.routing.router import Router
 from fewsense.runtime.routing.stray_topics import why_renamed
@@ -25,6 +27,8 @@ _SHOWN_BYTES = 200
 _MOST_TOPICS = 10_000
 _MOST_SKEWS = _MOST_SERIES = 200
 _MOST_SUGGESTIONS = 200
+_ONLY_RETAINED = "only a retained value came, which may be of any age"
+_NO_SIGN_OF_LIFE = ". `run` will not trust it until the device reports, or its availability_topic says online"
 
 
 @dataclass
@@ -40,13 +44,23 @@ class _Heard:
     payload: bytes | None = None
     """The last that gave a reading, since the topic's last may be another device's."""
 
+    def takes(self, value: float, valid: tuple[float, float] | None) -> bool:
+        """Whether the value is one to show. If not, that is the problem."""
+        if not math.isfinite(value):
+            self.problem = "the value is not a finite number"
+        elif valid and not valid[0] <= value <= valid[1]:
+            self.problem = f"{value:g} is outside valid = [{valid[0]:g}, {valid[1]:g}]"
+        else:
+            return True
+        return False
+
 
 @dataclass(frozen=True)
 class Finding:
     sensor: str
     chosen: bool
     ok: bool
-    """It gave a reading that `run` would use."""
+    """It gave a reading that `run` would use, or will once the device shows life."""
     topic: str
     messages: int
     payload: str | None
@@ -63,12 +77,14 @@ class Finding:
 
 
 class Checkup:
-    """The `Receiver` of a Router that follows every sensor."""
+    """The `Receiver` of a Router that follows every sensor. It passes all on to the engine of `run`."""
 
     def __init__(self, plan: Plan, routes: Routes) -> None:
         self.model, self._routes = plan.model, routes
         self.members = range(plan.model.m)
         self.chosen = {*plan.indices.tolist(), *(sensor for turn in plan.turns for sensor in turn.tolist())}
+        # With no gate, since a far value is told of apart.
+        self._engine, self._now = Engine(plan.model, None, routes.settings.replace(gate=0)), -math.inf
         self.router = Router(routes, self)
         self.events: list[Event] = []
         self._heard = [_Heard() for _ in self.members]
@@ -83,6 +99,7 @@ class Checkup:
 
     def take(self, topic: str, payload: bytes, retained: bool, now: float) -> None:
         self._payload = payload[: _SHOWN_BYTES + 1]
+        self._advance(now)
         self.router.deliver(topic, payload, retained, now)
         parsed = sparkplug.parse_topic(topic)
         home = parsed[0].topic("DATA") if parsed else topic
@@ -108,12 +125,11 @@ class Checkup:
         return all(self._heard[sensor].readings >= readings for sensor in self.chosen)
 
     def reading(self, sensor: int, value: float, stamp: float | None, now: float) -> None:
-        heard, valid = self._heard[sensor], self._source(sensor).valid
-        if not math.isfinite(value) or not math.isfinite(stamp or 0):
-            heard.problem = "the value or its time is not a finite number"
-        elif valid and not valid[0] <= value <= valid[1]:
-            heard.problem = f"{value:g} is outside valid = [{valid[0]:g}, {valid[1]:g}]"
-        else:
+        self._engine.reading(sensor, value, stamp, now)
+        heard = self._heard[sensor]
+        if heard.takes(value := self._as_sent(sensor, value), self._source(sensor).valid) and math.isfinite(
+            stamp or 0
+        ):
             time = now if stamp is None else stamp
             heard.readings, heard.value, heard.offline = heard.readings + 1, value, False
             heard.payload = self._payload
@@ -122,21 +138,28 @@ class Checkup:
                 heard.skews = [*heard.skews[-_MOST_SKEWS:], stamp - now]
 
     def retained(self, sensor: int, value: float, stamp: float | None, now: float) -> None:
-        heard, valid = self._heard[sensor], self._source(sensor).valid or (-math.inf, math.inf)
-        if not heard.readings and math.isfinite(value) and valid[0] <= value <= valid[1]:
+        self._engine.retained(sensor, value, stamp, now)
+        heard = self._heard[sensor]
+        if not heard.readings and heard.takes(
+            value := self._as_sent(sensor, value), self._source(sensor).valid
+        ):
             heard.value, heard.retained = value, True
 
     def alive(self, sensor: int, now: float) -> None:
+        self._engine.alive(sensor, now)
         heard = self._heard[sensor]
         heard.problem = heard.problem or "its messages did not mention it"
 
     def available(self, sensor: int, now: float) -> None:
+        self._engine.available(sensor, now)
         self._heard[sensor].offline = False
 
     def unavailable(self, sensor: int, now: float) -> None:
+        self._engine.unavailable(sensor, now)
         self._heard[sensor].offline = True
 
     def refuse(self, sensor: int, reason: Reason, detail: str = "") -> None:
+        self._engine.refuse(sensor, reason, detail)
         if reason is not Reason.REPEAT:
             self._heard[sensor].problem = detail or f"its message was dropped as {reason}"
 
@@ -150,15 +173,29 @@ class Checkup:
     def findings(self, seconds: float) -> list[Finding]:
         """The chosen sensors first."""
         low, high = self._usual_range()
+        if math.isfinite(self._now):
+            self._advance(self._now + self.model.dt + self._routes.settings.wait_seconds(self.model.dt))
+        drops = self._engine.ledger.drops_by_sensor()
         findings, suggestions = [], 0
         for sensor in sorted(self.members, key=lambda sensor: sensor not in self.chosen):
             heard, topic = self._heard[sensor], self._routes.sensor_topics[sensor]
             messages, payload = self._last.get(topic, (0, None))
-            problem, suggestion, warning = self._problem(sensor, messages, seconds), "", ""
+            problem = suggestion = warning = ""
+            used = self._engine.ledger.received[sensor] > sum(drops.get(sensor, {}).values())
+            if (
+                heard.retained
+                and not (heard.readings or heard.offline)
+                and self.router.channel_of(sensor).on_change
+            ):
+                warning = _ONLY_RETAINED + ("" if used else _NO_SIGN_OF_LIFE)
+            elif not used:
+                problem = self._problem(sensor, messages, seconds)
             if heard.value is None and (suggestions := suggestions + 1) <= _MOST_SUGGESTIONS:
                 suggestion = self._near_field(sensor) if messages else self._near_topic(topic)
-            if heard.value is not None and not low[sensor] <= heard.value <= high[sensor]:
-                warning = (
+            if heard.value is not None and not (
+                low[sensor] <= heard.value <= high[sensor] or self.model.facts.wraps[sensor].any()
+            ):
+                warning = f"{warning}. " * bool(warning) + (
                     f"{heard.value:g} is far from the model's range of {low[sensor]:.4g} to "
                     f"{high[sensor]:.4g}. Check its unit, scale and field"
                 )
@@ -182,6 +219,15 @@ class Checkup:
             )
         return findings
 
+    def _advance(self, now: float) -> None:
+        self._now = now
+        while self._engine.advance(now):
+            self._engine.events.clear()
+
+    def _as_sent(self, sensor: int, value: float) -> float:
+        ends = self.model.facts.wraps[sensor]
+        return float(wrapped(np.array(value), ends)) if math.isfinite(value) else value
+
     def _source(self, sensor: int) -> Source:
         return self.router.channel_of(sensor).source
 
@@ -194,19 +240,14 @@ class Checkup:
         return model.offset - reach, model.offset + reach
 
     def _problem(self, sensor: int, messages: int, seconds: float) -> str:
-        heard, channel, settings = self._heard[sensor], self.router.channel_of(sensor), self._routes.settings
+        """Why the engine used nothing of it."""
+        heard, channel = self._heard[sensor], self.router.channel_of(sensor)
         if heard.readings:
-            if settings.clock == "data":
-                return "" if heard.skews else "the data clock needs a time in each reading"
-            return self._clock_problem(heard.skews)
+            return self._why_dropped(self._engine.ledger.last_reason[sensor], heard.skews)
         if heard.offline:
             return heard.problem or "the device is said to be offline"
         if heard.retained:
-            return (
-                ""
-                if channel.on_change
-                else "only a retained value came. If it reports on change, set on_change = true"
-            )
+            return "only a retained value came. If it reports on change, set on_change = true"
         if messages:
             absent = (
                 f"no message has {_inline(channel.match)}"
@@ -222,11 +263,11 @@ class Checkup:
             return f"nothing came in {seconds:.3g} s, but it reports {habit}. Try a longer --duration"
         return f"nothing came in {seconds:.3g} s. Check the topic, and the broker's ACL for this user"
 
-    def _clock_problem(self, skews: list[float]) -> str:
-        dt, lateness = self.model.dt, self._routes.settings.lateness
-        ahead, behind = max(3 * dt, 1.0), max(lateness * dt, self._routes.settings.wait_seconds(dt))
-        if not skews or any(-behind <= skew <= ahead for skew in skews):
-            return ""
+    def _why_dropped(self, reason: Reason, skews: list[float]) -> str:
+        if reason is Reason.UNSTAMPED:
+            return "the data clock needs a time in each reading"
+        if not skews or reason not in (Reason.TOO_LATE, Reason.FUTURE, Reason.UNWANTED):
+            return f"`run` would drop its readings as {reason}"
         skew = median(skews)
         return (
             f"its stamps are {abs(skew):,.1f} s {'ahead' if skew > 0 else 'behind'}, so `run` would drop "

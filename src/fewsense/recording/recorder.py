@@ -1,6 +1,7 @@
 """`record` on a live connection: keep the log and the configuration on disk, and go on after a stop."""
 
 import asyncio
+import math
 import os
 import time
 from collections.abc import Callable, Sequence
@@ -14,7 +15,7 @@ from fewsense.errors import FewsenseError, InputError
 from fewsense.format_versions import check_format
 from fewsense.readings.payloads.found import UNREAD
 from fewsense.readings.topic_names import check_filter, covers, unshared
-from fewsense.recording.clock_steps import ClockSteps
+from fewsense.recording.clock_steps import ClockSteps, steady_time
 from fewsense.recording.listening import listen, new_link
 from fewsense.recording.log_file import LogFile
 from fewsense.recording.log_parts import MOST_BYTES
@@ -30,6 +31,8 @@ from fewsense.text import listing
 FEWEST_ROWS, ENOUGH_ROWS = 20, 300
 """What `fit` accepts, and what it needs for a good model."""
 _STATE_FORMAT = 2
+# The site is in a lull after so many of its steps with no message. Neither that nor a pause is any shorter.
+_LULL_STEPS, _SHORTEST_PAUSE_SECONDS = 3, 5.0
 _TICK_SECONDS = 0.5
 _SYNC_SECONDS = 30.0
 # Reviewing a large site is slow, so it is given at most this share of the time.
@@ -65,6 +68,7 @@ class Recorder:
         self.survey = Survey(LogFile(log, most_bytes), host, **options)
         self.survey.log.on_note = lambda note: self._journal.write(Event("log", note))
         self._clock = ClockSteps()
+        self._heard_at, self._awake_at = math.inf, math.inf
         self._deaf_since = self.survey.log.last_written
         resumed = self._deaf_since is not None or self.survey.log.parts.folder.exists()
         self._forgetful = resumed and not self._recall()
@@ -105,6 +109,9 @@ class Recorder:
         self._watch_the_clock()
         now = self._clock.corrected(now)
         self._end_deafness(now)
+        lull, self._heard_at = now - self._heard_at, now
+        if self.survey.step and lull > max(_LULL_STEPS * self.survey.step, _SHORTEST_PAUSE_SECONDS):
+            self.survey.lull_ended(now, paused=False)
         if len(payload) > self.settings.limits.payload_bytes:
             self._tell_once(
                 "oversized", f"Leaving out messages over limits.payload_bytes, such as on {topic!r}."
@@ -121,6 +128,12 @@ class Recorder:
                 "The rows recorded since the start were moved with it, so that the log runs on unbroken."
             )
             self._journal.write(Event("clock", note))
+            self._heard_at += step
+        pause = (awake := steady_time()) - self._awake_at
+        self._awake_at = awake
+        if pause > max(_SHORTEST_PAUSE_SECONDS, self.survey.step / 2):
+            self.survey.missed((now := time.time()) - pause, now)
+            self.survey.lull_ended(now, paused=True)
 
     def _hears(self, topic: str) -> bool:
         return any(covers(unshared(wanted), topic) for wanted in self.filters)
@@ -148,6 +161,8 @@ class Recorder:
         while True:
             await asyncio.sleep(_TICK_SECONDS)
             self._watch_the_clock()
+            if not self.link.inbox.messages:
+                survey.release_backlog(time.time())
             survey.log.flush()
             if self._packing is None or self._packing.done():
                 for note in self._packing.result() if self._packing else ():
@@ -173,6 +188,10 @@ class Recorder:
                 )
             if unread := [name for name, why in survey.left_out.items() if why == UNREAD]:
                 self._tell_once("unread", f"Leaving out {listing(unread, 3)}: {UNREAD}.")
+            if undated := survey.undated:
+                note = f"Left out {undated:,} readings of unknown time, which waited through a pause."
+                self._journal.write(Event("pause", note))
+                survey.undated = 0
             for problem, topic in survey.undecoded.items():
                 self._tell_once(problem, f"Leaving out messages such as one on {topic!r}: {problem}.")
             on_tick()

@@ -7,6 +7,7 @@ from fnmatch import fnmatchcase
 from statistics import median, median_high
 from typing import Any
 
+from fewsense.readings.backlog import Backlog
 from fewsense.readings.field_paths import path_text
 from fewsense.readings.habits.device_clock import DeviceClock
 from fewsense.readings.habits.not_sensors import ECHO, is_echo
@@ -62,6 +63,11 @@ class Survey:
         self._availability: dict[str, str] = {}
         """By the level of topics that it speaks for."""
         self._units: dict[str, str] = {}
+        self.undated = 0
+        """Readings with no stamp that waited through a pause, and were left out."""
+        self._backlog = Backlog[HeardSensor, Found](
+            self._count_undated, lambda sensor: bool(sensor.on_change)
+        )
 
     @property
     def sensors(self) -> list[HeardSensor]:
@@ -83,6 +89,7 @@ class Survey:
         if not may_hold_readings(topic):
             return
         self.messages += 1
+        self.release_backlog(now)
         if topic.startswith(f"{sparkplug.NAMESPACE}/"):
             return self._take_sparkplug(topic, payload, retained, now)
         message = Heard(topic, payload, retained, now)
@@ -105,8 +112,20 @@ class Survey:
         self.log.apply_amendments()
         self.step = median([s.rhythm.period for s in self.sensors if s.rhythm.period] or [0.0])
 
+    def lull_ended(self, now: float, *, paused: bool) -> None:
+        """What comes now may have waited: in the broker or, if the recorder was `paused`, in the socket."""
+        self._backlog.begin(now, self.step or math.inf, paused=paused)
+
+    def release_backlog(self, now: float = math.inf) -> None:
+        for sensor, found, arrival in self._backlog.release() if now >= self._backlog.ends else ():
+            self._file_fresh([(sensor, found._replace(stamp=None))], 0.0, arrival)
+
+    def _count_undated(self, sensor: HeardSensor, found: Found) -> None:
+        self.undated += 1
+
     def clock_stepped(self, step: float, now: float) -> None:
         """The recorder's own clock has moved on by `step` seconds, so each device's is judged anew."""
+        self.release_backlog()
         self._discovery.senders.shift(step)
         self.newcomers.shift(step)
         self.log.clock_stepped(step, now)
@@ -123,6 +142,7 @@ class Survey:
             sensor.rhythm.interrupt()
 
     def finish(self) -> None:
+        self.release_backlog()
         for revision in self._discovery.senders.finish():
             self._revise(revision)
         for message in self.newcomers.release(set(self.newcomers.topics) - set(self.by_topic)):
@@ -179,6 +199,7 @@ class Survey:
 
     def _revise(self, revision: Revision, in_hand: Heard | None = None) -> None:
         """Take back the rows of a topic's trial, and file its messages anew."""
+        self.release_backlog()
         topic, ids = revision.topic, self._discovery.senders.labelling(revision.topic).ids
         places = {
             place(each.series.table) for message in revision.messages for each in self._found_in(message)
@@ -246,7 +267,15 @@ class Survey:
         retained, now = message.retained, message.now
         by_device: dict[DeviceClock, list[tuple[HeardSensor, Found]]] = {}
         for each in found:
-            if sensor := self._sensor_for(each):
+            if not (sensor := self._sensor_for(each)):
+                continue
+            if (
+                self._backlog.ends < math.inf
+                and not retained
+                and (each.stamp is None or not sensor.clock.sound)
+            ):
+                self._backlog.add(sensor, each, now)
+            else:
                 by_device.setdefault(sensor.clock, []).append((sensor, each))
         for clock, readings in by_device.items():
             if retained:

@@ -4,6 +4,7 @@ import numpy as np
 
 from fewsense.arrays import Floats, Indices
 from fewsense.logs.log import held
+from fewsense.readings.habits.angles import shortest
 from fewsense.replay.scores import Scores
 from fewsense.selection.plans.plan import Plan
 
@@ -18,8 +19,8 @@ def single_sensor_scores(plan: Plan, readings: Floats, unchosen: Indices) -> Sco
     present = np.isfinite(readings[:, chosen]).any(axis=0)
     best = np.where(present, links**2 / variances, -1.0).argmax(axis=1)
     gains = links[np.arange(len(unchosen)), best] / variances[best]
-    last = held(readings[:, chosen] - model.offset[chosen])
+    last = held(shortest(readings[:, chosen] - model.offset[chosen], model.facts.wraps[chosen]))
     errors = model.offset[unchosen] + gains * last[:, best] - readings[:, unchosen]
     scores = Scores([model.sensors[sensor] for sensor in unchosen])
-    scores.add(errors, np.full_like(errors, np.nan))
+    scores.add(shortest(errors, model.facts.wraps[unchosen]), np.full_like(errors, np.nan))
     return scores

@@ -18,8 +18,10 @@ from fewsense.errors import InputError, blaming, notice
 from fewsense.estimators.spread import Estimate
 from fewsense.logs.formats.sources import sole
 from fewsense.logs.reader import read_log
+from fewsense.logs.unwrapping import angles_of, unwrapped
 from fewsense.models.model import Model
 from fewsense.progress import Progress
+from fewsense.readings.habits.angles import shortest
 from fewsense.replay import notebook
 from fewsense.replay.hindsight import smoothed
 from fewsense.replay.playback import Playback, play_steps
@@ -87,6 +89,10 @@ class Replay:
         self.log = read_log(log, model=model, **log_flags)
         with blaming(sole(log)):
             self.readings, self._inputs = self.log.line_up(model, self.plan.names)
+            self._on_the_line = unwrapped(self.log, angles_of(model, self.log))
+            self._played = self.readings
+            if self._on_the_line is not self.log:
+                self._played = self._on_the_line.line_up(model, self.plan.names)[0]
             absent = np.count_nonzero(self.readings == self.readings, axis=0) == 0
             if absent[self.plan.indices].all():
                 raise InputError(f"the chosen sensors, {listing(self.plan.names)}, have no readings in it.")
@@ -106,7 +112,7 @@ class Replay:
 
     def run(self, progress: Progress | None = None) -> Iterator[Block]:
         self._reset()
-        model, log = self.plan.model, self.log
+        model, log = self.plan.model, self._on_the_line
         reports = {}
         if log.reports is not None:
             columns = log.columns_for(model, self.plan.names)
@@ -114,9 +120,9 @@ class Replay:
                 at: log.reports[columns[name]] for at, name in enumerate(model.sensors) if name in columns
             }
         playback = Playback(
-            self.plan, self.readings, inputs=self._inputs, reports=reports, first_step=log.first_step,
-            failover=self.failover, shadow="audit" if self.audits else "off", learn=False if self.smooth else self._learn,
-            **self._settings,
+            self.plan, self._played, inputs=self._inputs, reports=reports, first_step=log.first_step,
+            failover=self.failover, shadow="audit" if self.audits else "off",
+            learn=False if self.smooth else self._learn, **self._settings,
         )  # fmt: skip
         played = self._tallied(playback, progress)
         estimates = smoothed(self.plan, playback.core.engine, played) if self.smooth else played
@@ -161,7 +167,7 @@ class Replay:
         scores = Scores(self.scores.sensors)
         if self.unchosen.size:
             played = play_steps(
-                self.plan, self.readings, inputs=self._inputs, everything=True, **self._settings
+                self.plan, self._played, inputs=self._inputs, everything=True, **self._settings
             )
             for block in self._blocks(played):
                 self._score(scores, block, None)
@@ -215,7 +221,10 @@ class Replay:
         real = (
             self.readings[block.rows] if heard is None else np.where(heard, np.nan, self.readings[block.rows])
         )
-        scores.add((block.values - real)[:, self.unchosen], block.std[:, self.unchosen])
+        scores.add(
+            shortest(block.values - real, self.plan.model.facts.wraps)[:, self.unchosen],
+            block.std[:, self.unchosen],
+        )
 
     def _blocks(self, estimates: Iterable[Estimate | Step]) -> Iterator[Block]:
         model, start = self.plan.model, 0

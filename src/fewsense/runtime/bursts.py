@@ -22,7 +22,8 @@ def deliver_burst(batch: list[Message], router: Router, engine: Engine) -> None:
         if topic in plain and not retained and 0 < len(payload) <= short and payload[0] in parsers:
             try:
                 document = parsers[payload[0]](payload)
-                value, stamp = document["v"], document["t"]
+                if len(document) == 2:  # or else a unit or a mark may be there
+                    value, stamp = document["v"], document["t"]
             except _OTHER_SHAPE:
                 pass
         if type(value) is not float or type(stamp) is not float or not stamp < LATEST_SECONDS:

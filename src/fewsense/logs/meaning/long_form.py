@@ -142,7 +142,11 @@ class _Rows:
         values, name = self._values[column], self._table.names[column]
         if values is not None and (self._numeric < 2 or name.lower() in _VALUE_NAMES):
             return None
-        if values is not None and np.nansum(values % 1) > 0 and not _PLACE.fullmatch(name):
+        if (
+            values is not None
+            and (np.nansum(values % 1) > 0 or np.mean(values < 0) > 0.1)
+            and not _PLACE.fullmatch(name)
+        ):
             return None
         texts, codes = distinct(self._table.columns[column])
         return codes if len(texts) <= len(codes) / 2 else None

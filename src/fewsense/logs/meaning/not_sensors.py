@@ -22,6 +22,7 @@ _OWN_SUPPLY = re.compile(
     re.IGNORECASE,
 )
 _RECORD = re.compile(r"rec(ord)?([ _]?(no|num|nbr|number))?|row|scan|sample|no\.?|#", re.IGNORECASE)
+_METERED = re.compile(r"energ|meter|total|cumul|(?<![a-z])([kmg]?wh|m³|m3)(?![a-z/])", re.IGNORECASE)
 _TICKS_A_SECOND = np.array([1e9, 1e6, 1e3, 1, 1 / 60, 1 / 3600, 1 / DAY])
 _FEWEST = 10
 
@@ -86,8 +87,9 @@ def _reason(one: Series, seconds: Floats | None, names: Collection[str]) -> str:
         return f"{_CONSTANT}, always {values[0]:g}"
     named = by_name == "a counter" or bool(_RECORD.fullmatch(own))
     why = habits.why_it_only_rises(values, named=named, measured=measured)
-    # A meter's rate varies. An exact ramp is something's setpoint, and is left for `fit` to judge.
-    return "" if why == habits.TOTAL and np.allclose(steps, steps[0]) else why
+    # With no such hint, a total may be what the log is about, and is left for `fit` to judge.
+    metered = named or _METERED.search(f"{own} {' '.join(one.units)}")
+    return "" if why == habits.TOTAL and not metered else why
 
 
 def _keeps_time(values: Floats, seconds: Floats) -> bool:

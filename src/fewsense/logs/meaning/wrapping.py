@@ -61,9 +61,8 @@ def _stated_range(one: Series) -> angles.Range:
 
 
 def _set_range(one: Series, ends: angles.Range) -> None:
-    """What lies outside it is a code, as it is live."""
+    """What lies far outside it is a code, as it is live."""
     one.wraps = ends
     if ends != angles.NO_RANGE:
-        one.values[
-            ~np.array([angles.is_within(value, ends) for value in one.values.tolist()], dtype=bool)
-        ] = np.nan
+        low, high = angles.may_be_read(ends)
+        one.values[(one.values < low) | (one.values > high)] = np.nan

@@ -7,6 +7,7 @@ from their means, they are all moved back by one, between two steps.
 
 import math
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,12 +41,18 @@ def names_a_direction(name: str) -> bool:
 def range_of(values: Floats) -> Range:
     """The narrowest usual range of angles that holds them; NO_RANGE if none does."""
     low, high = np.fmin.reduce(values, initial=np.inf), np.fmax.reduce(values, initial=-np.inf)
-    return next((each for each in _RANGES if is_within(low, each) and is_within(high, each)), NO_RANGE)
+    return next((each for each in _RANGES if _is_within(low, each) and _is_within(high, each)), NO_RANGE)
 
 
-def is_within(value: float, ends: Range) -> bool:
+def _is_within(value: float, ends: Range) -> bool:
     slack = _SLACK * (ends[1] - ends[0])
     return ends[0] - slack <= value <= ends[1] + slack
+
+
+def may_be_read(ends: Range) -> Range:
+    """Some vanes count on past a full turn, to 540. What lies further out is a code, such as 999."""
+    half = (ends[1] - ends[0]) / 2
+    return ends[0] - half, ends[1] + half
 
 
 def find_range(values: Floats, name: str, unit: str) -> Range:
@@ -78,6 +85,11 @@ def wrapped(values: Floats, ranges: Floats) -> Floats:
     return np.where(turn > 0, (values - low) % np.where(turn > 0, turn, 1.0) + low, values)
 
 
+def shortest(differences: Floats, ranges: Floats) -> Floats:
+    """Those of angles the short way round."""
+    return wrapped(differences, ranges - ranges.mean(axis=-1, keepdims=True))
+
+
 def nearest(values: Floats, to: Floats, turn: Floats | float) -> Floats:
     """Moved by whole turns to lie nearest to `to`."""
     return np.asarray(values - turn * np.rint((values - to) / turn))
@@ -101,20 +113,27 @@ class Circle:
     """Lays the readings of some sensors that turn together on the line, as they come."""
 
     def __init__(self) -> None:
-        self._at = 0.0
-        """Where they pointed, in turns from their centres."""
-        self._step: int | None = None
-        self._sum, self._count = 0.0, 0
+        # One tuple, since a shadow's thread shares it: the step, and where its readings point, in turns from
+        # their centres, as a mean and a count.
+        self._latest: tuple[float, float, int] = -math.inf, 0.0, 0
 
     def unwrapped(self, value: float, centre: float, turn: float, step: int) -> float:
+        latest, at, count = self._latest
+        if step > latest:
+            at, count = at - round(at) * (abs(at) > _FURTHEST), 0
         off = (value - centre) / turn
-        if self._step is None:
-            self._at, self._step = off - round(off), step
-        elif step > self._step:
-            self._at, self._step = self._sum / self._count, step
-            self._at -= round(self._at) * (abs(self._at) > _FURTHEST)
-            self._sum, self._count = 0.0, 0
-        # The step's first reading says which way round they went, for all.
-        turns = round(off - (self._sum / self._count if self._count else self._at))
-        self._sum, self._count = self._sum + off - turns, self._count + 1
+        turns = round(off - at)
+        self._latest = step, at + (off - turns - at) / (count + 1), count + 1
         return value - turns * turn
+
+
+class Angle(NamedTuple):
+    """How one sensor's readings are laid on the line."""
+
+    ends: Range
+    centre: float
+    circle: Circle
+    dt: float = 1.0
+
+    def unwrapped(self, value: float, time: float) -> float:
+        return self.circle.unwrapped(value, self.centre, self.ends[1] - self.ends[0], round(time / self.dt))

@@ -1,10 +1,12 @@
 """One sensor's readings out of a decoded message. Whatever it holds, only `Unusable` is raised."""
 
+import math
 from contextlib import suppress
 from typing import Any
 from zoneinfo import ZoneInfo
 
 from fewsense.readings.field_paths import ABSENT, EVERY, FieldPath, as_text, look_up, matching, parse_path
+from fewsense.readings.habits.angles import Angle, may_be_read
 from fewsense.readings.habits.quality import is_good
 from fewsense.readings.payloads import influx, senml
 from fewsense.readings.payloads.quantities import NO_VALUE, convert, is_known, split_quantity
@@ -34,6 +36,7 @@ class Channel:
         "_time_unit",
         "_unit",
         "_zone",
+        "angle",
         "array",
         "has_one_item",
         "index",
@@ -49,6 +52,7 @@ class Channel:
 
     def __init__(self, index: int, name: str, source: Source, *, is_input: bool = False) -> None:
         self.index, self.source, self.is_input = index, source, is_input
+        self.angle: Angle | None = None
         self.on_change = source.on_change or source.ignore_repeats or source.payload == "sparkplug"
         self.match = {
             key: (as_text(value) or "").replace("{sensor}", name)
@@ -81,7 +85,7 @@ class Channel:
         """Whether a bare number or {"t", "v"} is a sensor's reading just as it stands."""
         source = self.source
         return source.is_plain and not (
-            self.is_input or source.ignore_repeats or source.field or not self.time
+            self.is_input or self.angle or source.ignore_repeats or source.field or not self.time
         )
 
     def items(self, document: Any, now: float | None = None) -> list[Any]:
@@ -111,6 +115,11 @@ class Channel:
             if value == self._last:
                 raise Unusable(Reason.REPEAT, "the value has not changed")
             self._last = value
+        if self.angle and math.isfinite(value):
+            low, high = source.valid or may_be_read(self.angle.ends)
+            if not low <= value <= high:
+                raise Unusable(Reason.OUT_OF_RANGE, f"{value:g} is outside [{low:g}, {high:g}]")
+            value = self.angle.unwrapped(value, now or 0.0)
         return value, stamp
 
     def forget(self) -> None:

@@ -2,10 +2,14 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from datetime import UTC, datetime
+from functools import reduce
 from typing import Any, NamedTuple
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
 from fewsense.readings.field_paths import ABSENT, EVERY, FieldPath, look_up, matching, parse_path
+from fewsense.readings.habits.angles import wrapped
 from fewsense.readings.payloads import influx, sparkplug
 from fewsense.readings.payloads.channel import Channel
 from fewsense.readings.payloads.documents import PACKERS
@@ -47,6 +51,8 @@ class Writer:
         by_device: dict[tuple[Any, ...], list[_Reading]] = {}
         for position, value, stamp in readings:
             channel = self._channels[position][1]
+            if channel.angle and value is not None:
+                value = float(wrapped(np.array(value), np.array(channel.angle.ends)))
             raw = None if value is None else (value - channel.source.offset) / (channel.source.scale or 1)
             by_device.setdefault(self._devices[position], []).append(_Reading(channel, raw, stamp))
         messages = []
@@ -95,7 +101,9 @@ def _lines(readings: list[_Reading]) -> str:
         if raw is not None:
             ticks = round(stamp * PER_SECOND.get(channel.source.stated_time_unit or "", PER_SECOND["ns"]))
             points.setdefault(ticks, {})[channel.record_name] = float(raw)
-    tags = {influx.MEASUREMENT: "readings"} | readings[0].channel.match
+    tags = {influx.MEASUREMENT: "readings"} | {
+        key: text for key, text in readings[0].channel.match.items() if text
+    }
     return "\n".join(influx.write_line(tags, fields, ticks) for ticks, fields in points.items())
 
 
@@ -138,18 +146,15 @@ def _has_room(holder: Any, entries: _Entries, *, holds_value: bool) -> bool:
 
 
 def _add_item(holder: dict[str, Any], array: FieldPath, entries: _Entries) -> None:
-    *way, hop = array
-    assert isinstance(hop, tuple)
-    if type(items := look_up(holder, tuple(way))) is not list:
-        _put(holder, tuple(way), items := [])
+    way = tuple(hop for hop in array if not isinstance(hop, tuple))
+    lookups = [hop for hop in array if isinstance(hop, tuple)]
+    if type(items := look_up(holder, way)) is not list:
+        _put(holder, way, items := [])
     entries = [(_ROOT + path, value) for path, value in entries]
-    roomy = (
-        {"root": item}
-        for item in matching(items, hop)
-        if _has_room({"root": item}, entries, holds_value=True)
-    )
-    shared = next(roomy, None)
-    item = shared or ({} if hop == EVERY else {"root": {hop[0]: hop[1]}})
+    alike = ({"root": item} for item in reduce(matching, lookups, items))
+    shared = next((item for item in alike if _has_room(item, entries, holds_value=True)), None)
+    item = shared or {}
+    entries[:0] = [((*_ROOT, key), wanted) for key, wanted in lookups if key and wanted]
     for path, value in entries:
         _put(item, path, value)
     if shared is None:

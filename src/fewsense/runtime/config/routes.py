@@ -4,6 +4,7 @@ import unicodedata
 
 from fewsense.errors import InputError, did_you_mean, notice
 from fewsense.models.model import Model
+from fewsense.readings.habits.angles import Angle, Circle
 from fewsense.readings.name_patterns import captures
 from fewsense.readings.payloads import sparkplug
 from fewsense.readings.payloads.channel import Channel
@@ -15,12 +16,13 @@ from fewsense.text import listing
 
 
 class Routes:
-    """Give `previous` on a reload, to keep what Sparkplug's births have said."""
+    """Give `previous` on a reload, to keep what Sparkplug's births have said, and where angles point."""
 
     def __init__(self, model: Model, settings: Settings, previous: "Routes | None" = None) -> None:
         settings = _named_as_in(model, settings)
         self.model, self.settings = model, settings
         self.births: dict[sparkplug.Address, sparkplug.Birth] = previous.births if previous else {}
+        self._circles: dict[float, Circle] = previous._circles if previous else {}
         settings.take_literally(model.sensor_index)
         self._check_names()
         self.sensor_topics: list[str] = []
@@ -37,6 +39,10 @@ class Routes:
             source = source.model_copy(update={"unit": facts.units[sensor]})
         channel = Channel(sensor, name, source)
         channel.on_change |= "on_change" not in source.model_fields_set and bool(facts.on_change[sensor])
+        low, high = facts.wraps[sensor].tolist()
+        if low < high:
+            circle = self._circles.setdefault(facts.turns_with[sensor] or -1 - sensor, Circle())
+            channel.angle = Angle((low, high), float(self.model.offset[sensor]), circle, self.model.dt)
         return channel
 
     def input_topic(self, name: str) -> str:

@@ -122,6 +122,8 @@ class Engine(Filing):
             return f"The model's input {listing(unheard)} has never been heard."
         if model.p and not model.covers(step.u):
             return "An input is outside the range that the model is scheduled for."
+        if step.rows and step.rows.went_round(step.before, step.readings):
+            return "An angle has gone round a whole turn, and the filter is following it."
         if gate.streaks and (
             gate.unsure or any(n > 1 and s not in self.standings.out for s, n in gate.streaks.items())
         ):

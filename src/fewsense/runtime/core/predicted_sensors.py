@@ -8,6 +8,7 @@ import numpy as np
 from fewsense.arrays import Floats, Indices
 from fewsense.estimators.base import Estimate, Spread
 from fewsense.models.model import Model
+from fewsense.readings.habits.angles import wrapped
 from fewsense.runtime.core.widths import Widths
 
 
@@ -32,6 +33,7 @@ class PredictedSensors:
         self._D, self._offset = model.D[rows], model.offset[rows]
         self._cached: tuple[Spread | None, Floats] = None, self.noise
         self._other = self
+        self._wraps = model.facts.wraps[rows] if model.facts.wraps.any() else None
 
     def under(self, model: Model | None) -> "PredictedSensors":
         """The same sensors in a step's own model."""
@@ -47,6 +49,8 @@ class PredictedSensors:
         values = own.values(step)
         if widths.floors is not None:
             values = np.maximum(values, widths.floors[self.sensors])
+        if self._wraps is not None:
+            values = wrapped(values, self._wraps)
         return values, own.deviations(step.estimate.spread) * widths.of(self.sensors, step.restlessness)
 
     def values(self, step: Estimated) -> Floats:
@@ -54,6 +58,13 @@ class PredictedSensors:
         if self.model.p:
             values += self._D @ (self.model.u_op if step.u is None else step.u)
         return values
+
+    def went_round(self, before: Estimated, readings: Floats) -> bool:
+        """Whether an angle's reading has been moved by a turn since that estimate."""
+        if self._wraps is None:
+            return False
+        turns = np.ptp(self._wraps, axis=1)
+        return bool((np.abs(readings - self.values(before)) > turns / 2)[turns > 0].any())
 
     def expected(self, steps: Sequence[Estimated]) -> Floats:
         return np.array([self.values(step) for step in steps])

@@ -73,7 +73,8 @@ class Filing:
         self._valid = {
             sensor: valid
             for sensor, name in enumerate(model.sensors)
-            if (valid := settings.source(name).valid)
+            # An angle is checked on its way here, before it is laid on the line.
+            if (valid := settings.source(name).valid) and not model.facts.wraps[sensor].any()
         }
         self.inputs_taken = 0
         self._resume_from: int | None = None
