@@ -3,6 +3,7 @@
 import inspect
 import json
 import pkgutil
+from enum import EnumType
 from importlib import import_module
 
 import typer
@@ -19,7 +20,19 @@ DOCUMENTED = [
     "simulators.trial.Trial",
     "simulators.dry_run.DryRun",
     "models.logs.Log",
+    "runtime.core.step.Virtual",
+    "runtime.history.History",
 ]
+
+
+def exported():
+    """The path of everything that a package exports."""
+    packages = [found.name for found in pkgutil.walk_packages(fewsense.__path__, "fewsense.") if found.ispkg]
+    return [
+        f"{package}.{name}".removeprefix("fewsense.")
+        for package in ["fewsense", *packages]
+        for name in getattr(import_module(package), "__all__", ())
+    ]
 
 
 def find(path):
@@ -40,8 +53,9 @@ def calls(path):
     thing = find(path)
     if isinstance(thing, type) and issubclass(thing, BaseException):
         return {}
-    found = {"": arguments(thing)}
-    for name in dir(thing) if isinstance(thing, type) else ():
+    found = {"": arguments(thing)} if callable(thing) and not isinstance(thing, EnumType) else {}
+    members = thing.__members__ if isinstance(thing, EnumType) else dir(thing)
+    for name in members if isinstance(thing, type) else ():
         if not name.startswith("_"):
             member = getattr(thing, name)
             found[name] = arguments(member) if inspect.isfunction(member) else None
@@ -78,7 +92,7 @@ def modules():
 
 if __name__ == "__main__":
     record = {
-        "calls": {path: calls(path) for path in [*fewsense.__all__, *DOCUMENTED]},
+        "calls": {path: calls(path) for path in [*exported(), *DOCUMENTED]},
         "flags": flags(),
         "settings": settings(),
         "modules": modules(),

@@ -10,7 +10,12 @@ from numpy.testing import assert_allclose
 from harness.support import ROOT
 from tests.compatibility import surface
 
-RELEASED = json.loads((ROOT / "tests/samples/surface-0.1.0.json").read_text())
+RELEASES = {
+    path.stem.removeprefix("surface-"): json.loads(path.read_text())
+    for path in sorted(ROOT.glob("tests/samples/surface-*.json"))
+}
+# Parts of mechanisms that are gone. No package exported them, and the manual never named them.
+REMOVED = json.loads((ROOT / "tests/samples/removed-internals.json").read_text())
 
 
 def accepts(now, released):
@@ -45,29 +50,32 @@ def test_a_broken_signature_is_noticed(now, fits):
     assert accepts(now, ["a", "b=", "*c="]) == fits
 
 
-@pytest.mark.parametrize("path", RELEASED["calls"])
-def test_functions_and_classes_take_the_same_arguments(path):
+@pytest.mark.parametrize(("release", "path"), [(r, path) for r in RELEASES for path in RELEASES[r]["calls"]])
+def test_functions_and_classes_take_the_same_arguments(release, path):
     now = surface.calls(path)
-    for member, released in RELEASED["calls"][path].items():
+    for member, released in RELEASES[release]["calls"][path].items():
         assert member in now
         assert released is None or accepts(now[member], released), member
 
 
 @pytest.mark.parametrize("part", ["flags", "settings"])
-def test_no_flag_or_key_is_lost(part):
-    now = getattr(surface, part)()
-    assert not {name: lost for name, old in RELEASED[part].items() if (lost := set(old) - set(now[name]))}
+@pytest.mark.parametrize("release", RELEASES)
+def test_no_flag_or_key_is_lost(release, part):
+    now, released = getattr(surface, part)(), RELEASES[release][part]
+    assert not {name: lost for name, old in released.items() if (lost := set(old) - set(now[name]))}
 
 
-def test_old_import_paths_lead_to_the_same_names():
+@pytest.mark.parametrize("release", RELEASES)
+def test_old_import_paths_lead_to_the_same_names(release):
     lost = {
         f"{module}.{name}"
-        for module, names in RELEASED["modules"].items()
-        for loaded in [import_module(module)]
+        for module, names in RELEASES[release]["modules"].items()
         for name in names
-        if not hasattr(loaded, name)
+        if name not in REMOVED.get(module, ()) and not hasattr(import_module(module), name)
     }
     assert not lost
+    promised = {path.rpartition(".")[2] for path in RELEASES[release]["calls"]}
+    assert promised.isdisjoint(name for names in REMOVED.values() for name in names)
 
 
 def test_an_old_path_gives_the_very_same_object():

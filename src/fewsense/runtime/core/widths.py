@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from fewsense.arrays import Floats, Indices
 
-# The powers of the site's restlessness by which a rough spell widens intervals, and a calm one narrows them.
-_WIDENING, _NARROWING = 1.25, 0.85
+# The power of the site's restlessness by which a rough spell widens intervals. Errors grow faster than it does.
+_WIDENING = 1.25
 # However still the chosen sensors are, the others may move.
 _CALMEST = 0.1
 
@@ -23,12 +23,14 @@ class Widths:
 
     usual: float = 1.0
     """The restlessness at which the model's own deviations are right."""
+    narrowing: float = 0.0
+    """The power by which a calm spell narrows intervals."""
 
     def of(self, sensors: Indices, restlessness: float) -> Floats | float:
         if self.own is None:
             return 1.0
         unrest = max(restlessness / self.usual, _CALMEST)
-        widths: Floats = self.own[sensors] * unrest ** (_WIDENING if unrest > 1 else _NARROWING)
+        widths: Floats = self.own[sensors] * unrest ** (_WIDENING if unrest > 1 else self.narrowing)
         return widths
 
 

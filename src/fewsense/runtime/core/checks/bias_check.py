@@ -6,9 +6,9 @@ sensor explains all the means far better than a bias on any other, and found fir
 """
 
 import math
+from dataclasses import dataclass
 from functools import cache
 from statistics import NormalDist
-from typing import NamedTuple
 
 import numpy as np
 
@@ -39,7 +39,8 @@ _CLEAR_LEAD = 10.0
 _REDUNDANT = 0.1
 
 
-class Score(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Score:
     """Of recent residuals, in expected deviations: 0 and 1 for a sound sensor."""
 
     mean: float
@@ -68,7 +69,8 @@ class BiasCheck:
     def examine(self, block: Block) -> list[Finding]:
         residuals, sensors = block.residuals, block.sensors
         if self._memory.sensors is not sensors:
-            self._memory = Memory(sensors, self._memory)
+            # Means over unequal spans would point to whichever sensor is newest.
+            self._memory = Memory(sensors)
             self._share, self._presence = np.ones((2, len(sensors)))
         memory, heard = self._memory, residuals.counts > 0
         memory.add(residuals)

@@ -14,14 +14,10 @@ _CLIP = 8.0
 class Memory:
     """`mean`, `power`, `weight` and `chance` have a FAST and a SLOW row, and a column per sensor."""
 
-    def __init__(self, sensors: Indices, earlier: "Memory | None" = None) -> None:
-        """`earlier` followed other sensors of the same filter, and hands over what it knew of these."""
+    def __init__(self, sensors: Indices) -> None:
         self.sensors, self._sums = sensors, np.zeros((8, len(sensors)))
         self._sums[4:] = 1e-9
         self.weight = self._sums[4:6]
-        if earlier is not None:
-            _, here, there = np.intersect1d(sensors, earlier.sensors, assume_unique=True, return_indices=True)
-            self._sums[:, here] = earlier._sums[:, there]
 
     @property
     def mean(self) -> Floats:

@@ -38,6 +38,11 @@ class OutlierCheck:
 
     def examine(self, block: Block) -> list[Finding]:
         main = block.mains[-1]
+        if (block.blamed or main.faulty) and {*block.blamed, *main.faulty} & {
+            *main.sensors[main.fused].tolist()
+        }:
+            self.reset()  # while the estimate rests on a sensor that may be wrong, every virtual value may be
+            return []
         if self._found:
             self._found = {
                 sensor: finding

@@ -32,7 +32,7 @@ class ScatterCheck:
             self._memory, self._last = None, -1
             return []
         if self._memory is None or self._memory.sensors is not block.sensors:
-            self._memory = Memory(block.sensors, self._memory)
+            self._memory = Memory(block.sensors)
         memory, last, self._last = self._memory, self._last, -1
         memory.add(residuals)
         fast, slow = np.maximum(memory.power - memory.mean**2, 0)

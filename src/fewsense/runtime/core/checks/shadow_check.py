@@ -119,10 +119,7 @@ class ShadowCheck:
 
     def examine(self, block: Block) -> list[Finding]:
         findings = self.filter.examine(block) + self._frozen.examine(block)
-        main = block.mains[-1]
-        # While one of the main filter's own sensors is wrong, every virtual value may be.
-        if {f.sensor for f in findings if f.fault}.isdisjoint(main.sensors[main.fused].tolist()):
-            findings += self._outliers.examine(block)
+        findings += self._outliers.examine(block.blaming(findings))
         block = block.blaming(findings)
         return findings + self.virtual.examine(block) + self.gap.examine(block)
 

@@ -28,6 +28,8 @@ _AUDIT_STEP = 0.2
 _FIRST_STEP = 0.5
 # The same for the shared width, with n the looks at all sensors and so many more. No block moves it far.
 _FIRST_SHARED_STEP, _LOOKS_ASSUMED, _LARGEST_MOVE = 10.0, 30, 0.4
+# The power of the restlessness by which calm spells narrow intervals, with and without real errors to check them.
+_NARROWING, _UNCHECKED_NARROWING = 0.9, 0.35
 # Beyond this factor either way, the model is of no use, and the checks are left to say so.
 _WIDEST = math.log(20.0)
 # Persistence is measured on one block in so many, and remembered for about 20 of those.
@@ -50,8 +52,8 @@ class Calibrator:
         self._floors = np.where(model.facts.non_negative > 0, 0.0, -np.inf)
         self._unrest, self._steps = 1.0, _STEPS_ASSUMED
         """The mean square of the restlessness, and the steps that it is over."""
-        self._lagged, self._blocks = np.zeros(2), 0
-        """Of a typical sensor's residuals: the mean square, and the mean product with the one before."""
+        self._lagged, self._blocks = np.array([1.0, 0.0]), 0
+        """Of a typical sensor's residuals: half the mean square of their changes, and the mean of successive products."""
         self._publish()
 
     def add(self, block: Block, faulty: Collection[int]) -> None:
@@ -112,21 +114,22 @@ class Calibrator:
         self._shared = min(max(self._shared, -_WIDEST), _WIDEST)
 
     def _measure_persistence(self, block: Block) -> bool:
-        residual, fused = np.clip(block.residuals.residual, -_CLIP, _CLIP), block.residuals.fused
+        residual, fused = block.residuals.residual, block.residuals.fused
         pairs = fused[1:] & fused[:-1]
         if not (counted := (counts := pairs.sum(axis=0)) > 0).any():
             return False
-        now, before = residual[1:] * pairs, residual[:-1]
-        means = np.array([now * now, now * before]).sum(axis=1)[:, counted] / counts[counted]
+        now, before = residual[1:] * pairs, residual[:-1] * pairs
+        terms = np.clip([(now - before) ** 2 / 2, now * before], -(_CLIP**2), _CLIP**2)
+        means = terms.sum(axis=1)[:, counted] / counts[counted]
         self._lagged += _PERSISTENCE_RATE * (np.array([median(means[0]), median(means[1])]) - self._lagged)
         return self._persistence != self.widths.persistence
 
     @property
     def _persistence(self) -> float:
-        """A bias adds as much to the mean square as to the product, so power beyond the expected is taken off."""
-        power, product = self._lagged.tolist()
-        correlation = (product - max(0.0, power - 1)) / min(max(power, 0.5), 1.0)
-        measured = min(1.0, correlation) ** 2 if correlation > _CHANCE_CORRELATION else 0.0
+        """Slow errors resemble the last, and also change less than white ones would. A bias does only the first."""
+        change, product = self._lagged.tolist()
+        correlation = min(product / max(change + product, 1e-9), 1 - change)
+        measured = correlation**2 if correlation > _CHANCE_CORRELATION else 0.0
         return max(float(measured), _LEAST_PERSISTENCE * self._adapts)
 
     def _lift_floors(self, block: Block) -> bool:
@@ -147,9 +150,11 @@ class Calibrator:
         own = np.exp(np.clip(self._shared + self._own, -_WIDEST, _WIDEST)) if self._adapts else None
         # A model's intervals were set to hold over calm and rough spells together. If all is rough, they do not.
         usual = min(max(math.sqrt(self._unrest), _CALMEST_SITE), 1.0) ** _RELATIVE
+        checked = self._looks.sum() / (self._looks.sum() + _LOOKS_ASSUMED)
+        narrowing = _UNCHECKED_NARROWING + (_NARROWING - _UNCHECKED_NARROWING) * float(checked)
         floors = self._floors.copy() if self._floors.max() == 0 else None
         self.widths = Widths(
-            own, np.exp(self._fused) if self._adapts else None, self._persistence, floors, usual
+            own, np.exp(self._fused) if self._adapts else None, self._persistence, floors, usual, narrowing
         )
 
 
