@@ -144,3 +144,12 @@ def test_simulate_takes_each_kind(rooms_fmu, fewsense_broker, tmp_path):
     assert "Published 11 messages" in cli(*flags, rooms_fmu).stdout
     assert "Published 6 messages" in cli(*flags, f"{tmp_path}/plant.py:read").stdout
     assert "no FMU, or a damaged one" in cli(*flags, tmp_path / "broken.fmu", status=2).stderr
+
+
+def test_steps_at_the_sensors_own_phase_are_scored_at_that_time(fewsense_rig):
+    walk = Model([[0.99]], [[1], [1]], 1, 1e-4)
+    for plant in (None, walk.replace()):
+        trial = fewsense_rig(
+            fewsense.plan_for(walk, [0]), plant=plant, steps=90, scenario={"devices": [{"phase": 0.4}]}
+        )
+        trial.assert_error_within(1.3, skip=30)

@@ -205,7 +205,9 @@ def _remarks(plan: Plan, *, advised: bool) -> list[str]:
     if plan.goal.readings and not plan.rotation and len(plan.sensors) < plan.model.m:
         remarks.append("No reading rotates, since fixed sensors do best here.")
     whole = len(plan.sensors) < min(plan.goal.budget or 0, plan.model.m - len(plan.rules.forbidden))
-    if plan.rules.groups and whole and not (plan.goal.readings and plan.rotation):
+    if plan.rules.spacing and whole:
+        remarks.append(f"--spacing leaves no room for more than these {len(plan.sensors)}.")
+    elif plan.rules.groups and whole and not (plan.goal.readings and plan.rotation):
         remarks.append(
             f"Devices and groups come whole, so {len(plan.sensors)} of the {plan.goal.budget} are used."
         )

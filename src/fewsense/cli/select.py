@@ -76,6 +76,10 @@ def select(
             _RULES, "FILE.csv", "A table of sensors with their cost, group, rule, tolerance and position."
         ),
     ] = None,
+    spacing: Annotated[
+        float | None,
+        panel_option(_RULES, "D", "The least distance between fixed sensors, in metres or as x and y."),
+    ] = None,
     split_devices: Annotated[
         bool, panel_option(_RULES, None, "Choose the sensors of one device singly.", "--split-devices")
     ] = False,
@@ -153,6 +157,7 @@ def select(
             forbid=_names(forbid),
             groups=[_names([names]) for names in group or ()],
             rules=rules,
+            spacing=spacing,
             split_devices=split_devices,
             survive=survive,
             continuous=continuous,

@@ -205,6 +205,11 @@ class Model:
         return levels
 
     @property
+    def usual_readings(self) -> Floats:
+        """What the sensors read at the operating point."""
+        return np.asarray(self.C @ self.x_op + self.level(None))
+
+    @property
     def correlated(self) -> bool:
         return self.noise.ndim == 2
 

@@ -61,4 +61,6 @@ class PointMap:
 
     def values(self, step: Step) -> Floats:
         values: Floats = self._rows.virtual(step)[0]
-        return (values - self._rows.model.offset[self.sensors]) / self._scale if self.standardised else values
+        if not self.standardised:
+            return values
+        return (values - self._rows.model.usual_readings[self.sensors]) / self._scale

@@ -191,7 +191,7 @@ class Checkup:
         if spread is None or model.p:
             return model.facts.valid[:, 0], model.facts.valid[:, 1]
         reach = _FAR_DEVIATIONS * np.sqrt(row_variances(model.C, spread) + model.variances)
-        return model.offset - reach, model.offset + reach
+        return model.usual_readings - reach, model.usual_readings + reach
 
     def _problem(self, sensor: int, messages: int, seconds: float) -> str:
         heard, channel, settings = self._heard[sensor], self.router.channel_of(sensor), self._routes.settings

@@ -18,8 +18,9 @@ def single_sensor_scores(plan: Plan, readings: Floats, unchosen: Indices) -> Sco
     present = np.isfinite(readings[:, chosen]).any(axis=0)
     best = np.where(present, links**2 / variances, -1.0).argmax(axis=1)
     gains = links[np.arange(len(unchosen)), best] / variances[best]
-    last = held(readings[:, chosen] - model.offset[chosen])
-    errors = model.offset[unchosen] + gains * last[:, best] - readings[:, unchosen]
+    usual = model.usual_readings
+    last = held(readings[:, chosen] - usual[chosen])
+    errors = usual[unchosen] + gains * last[:, best] - readings[:, unchosen]
     scores = Scores([model.sensors[sensor] for sensor in unchosen])
     scores.add(errors, np.full_like(errors, np.nan))
     return scores

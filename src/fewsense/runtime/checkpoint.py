@@ -104,7 +104,7 @@ class CheckpointFile:
     @cached_property
     def _view(self) -> orjson.Fragment:
         """As much of the model as it takes to say what the state means."""
-        model = self._model
+        model = self._model.model_for(None)
         count = min(model.m, max(_FEWEST_ROWS, _ROWS_PER_STATE * model.n))
         fields = model.subset(np.linspace(0, model.m - 1, count).round().astype(np.intp)).fields()
         view = {

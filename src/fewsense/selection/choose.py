@@ -21,7 +21,7 @@ from fewsense.selection.analysis.scheduled_forecast import forecast_of
 from fewsense.selection.analysis.spread import LEAK_STEPS
 from fewsense.selection.constraints import site_facts
 from fewsense.selection.constraints.objective import Goal
-from fewsense.selection.constraints.positions import given_positions
+from fewsense.selection.constraints.positions import given_positions, spacing_rule
 from fewsense.selection.constraints.rule_table import read_site
 from fewsense.selection.constraints.rules import Sensor, make_rules, sensor_indices
 from fewsense.selection.constraints.units import Units
@@ -65,6 +65,7 @@ def select(
     rules: StrPath | None = None,
     tolerances: Mapping[str, float] | None = None,
     positions: Any = None,
+    spacing: float | None = None,
     split_devices: bool = False,
     survive: int = 0,
     continuous: bool = False,
@@ -126,6 +127,8 @@ def select(
         site = make_rules(
             model, cost_budget=cost_budget, survive=survive, tolerances=tolerances, base=table, **named
         )
+    if spacing is not None:
+        site = dataclasses.replace(site, spacing=spacing_rule(model, spacing, places))
     goal = dataclasses.replace(goal, budget=model.m) if all else goal
     method, goal = request.method_and_goal(method, goal, options, site)
     request.only_for(method, metric=metric)

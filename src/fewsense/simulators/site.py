@@ -19,7 +19,7 @@ from fewsense.runtime.config.routes import Routes
 from fewsense.runtime.config.settings import Settings
 from fewsense.simulators.devices import Devices, Report
 from fewsense.simulators.feeds.choice import feed_for
-from fewsense.simulators.feeds.feed import Feed
+from fewsense.simulators.feeds.feed import Between, Feed
 from fewsense.simulators.feeds.log_feed import LogFeed
 from fewsense.simulators.scenario import Device, Fault, Scenario
 from fewsense.simulators.sensor_faults import SensorFaults, Sent
@@ -39,6 +39,7 @@ class Moment:
     messages: list[Message]
     times: list[float] | None = None
     """When each message goes out, from `t` up to the next step; None if all go at `t`."""
+    between: Between | None = None
 
     def bursts(self) -> Iterator[tuple[float, list[Message]]]:
         if self.times is None:
@@ -126,13 +127,13 @@ class Site:
             if model.p:
                 due_now = np.flatnonzero((u != last_u) | (k % _INPUTS_EVERY == 0)).tolist()
                 changes = [(model.m + at, float(u[at]), t, False) for at in due_now]
-            values = readings
+            values, moved = readings, None
             if devices:
                 sensors, fractions = devices.sampling(k)
                 values = readings[sensors]
                 if (later := np.flatnonzero(fractions)).size:
                     moved = plant.between(sensors[later], fractions[later], device_rng)
-                    values[later] = values[later] if moved is None else moved
+                    values[later] = values[later] if moved is None else moved.readings
             ready, reports = faults.spoil(k, t, sensors, fractions, values)
             messages = self._greetings * (k == 0) + self._write(changes, writer, rng)
             if not (devices or faults.delay):
@@ -150,7 +151,7 @@ class Site:
             for fraction, group in itertools.groupby(sorted(out, key=itemgetter(0)), itemgetter(0)):
                 messages += self._write([report for _, report in group], writer, rng)
                 times += [t + fraction * model.dt] * (len(messages) - len(times))
-            yield Moment(t, truth, readings, messages, times if devices else None)
+            yield Moment(t, truth, readings, messages, times if devices else None, moved)
 
     def _write(self, reports: Iterable[Sent], writer: Writer, rng: np.random.Generator) -> list[Message]:
         """Each in the shape that the configuration gives its sensor."""

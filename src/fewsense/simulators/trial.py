@@ -5,7 +5,7 @@ import contextlib
 import math
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,8 @@ from fewsense.storage import StrPath
 # The last steps may still be open when the simulator stops.
 _SHORTFALL_ALLOWED = 3
 _STEPS = 200
+# In steps: what rounding does to a unix time.
+_SAME_TIME = 0.01
 
 
 class Alarms(list[str]):
@@ -47,8 +49,9 @@ class Trial(Observer):
     """Every alarm that was raised, in order."""
     steps_asked: int = 0
     slack: int = _SHORTFALL_ALLOWED
-    readings: dict[float, Floats] = field(default_factory=dict)
-    """What healthy sensors would have read, by time."""
+    moments: list[Moment] = field(default_factory=list)
+    """What the plant did and healthy sensors read at each step, without the messages."""
+    dt: float = 1.0
     outside: bool = False
     """Whether the plant is not the plan's own model. It is then scored on the sensors that were not heard."""
     _board: Board | None = None
@@ -91,8 +94,7 @@ class Trial(Observer):
     def assert_finished(self) -> None:
         """The runtime published every step, and still had readings to go by near the end."""
         __tracebackhide__ = True
-        times = {t: number for number, t in enumerate(self.truth, 1)}
-        last = max((times.get(step.t, 0) for step in self.steps if step.estimate.used), default=0)
+        last = max((self._place(step)[0] + 1 for step in self.steps if step.estimate.used), default=0)
         if last < self.steps_asked - self.slack:
             raise AssertionError(
                 f"The trial ended early: the last estimate with a reading in it is step {last} of "
@@ -113,17 +115,38 @@ class Trial(Observer):
         return errors, deviations
 
     def _gaps_of(self, step: Step) -> tuple[Floats, Floats]:
-        if not self.outside:
-            return step.estimate.x - self.truth[step.t], step.estimate.std
+        truth, readings = self._plant_at(step)
+        if truth is not None and not self.outside:
+            return step.estimate.x - truth, step.estimate.std
         values, deviations = np.array([(one.value, one.std) for one in step.virtual.values()]).T
-        unheard = np.isfinite(readings := self.readings[step.t])
+        unheard = np.isfinite(readings)
         unheard[step.sensors[step.fused]] = False
         if step.turn is not None:
             unheard[step.turn.sensors] = False
         return (values - readings)[unheard], deviations[unheard]
 
+    def _place(self, step: Step) -> tuple[int, float]:
+        """The step's moment, or −1, and how far into it: steps keep their sensors' phase."""
+        if not self.moments:
+            return -1, 0.0
+        at, fraction = divmod((step.t - self.moments[0].t) / self.dt + _SAME_TIME, 1)
+        return (int(at) if 0 <= at < len(self.moments) else -1), fraction - _SAME_TIME
+
+    def _plant_at(self, step: Step) -> tuple[Floats | None, Floats]:
+        """The state and the healthy readings nearest to the step's time."""
+        at, fraction = self._place(step)
+        nearest = self.moments[min(at + round(fraction), len(self.moments) - 1)]
+        truth, readings = nearest.truth, nearest.readings.copy()
+        if (between := self.moments[at].between) is not None:
+            distances = np.abs(between.fractions - fraction)
+            nearer = np.flatnonzero(distances < min(fraction, 1 - fraction))
+            nearer = nearer[np.argsort(-distances[nearer])]
+            readings[between.sensors[nearer]] = between.readings[nearer]
+            truth = between.truths[nearer[-1]] if len(nearer) and between.truths is not None else truth
+        return truth, readings
+
     def _scored(self, skip: int) -> list[Step]:
-        scored = [step for step in self.steps[skip:] if step.t in self.truth]
+        scored = [step for step in self.steps[skip:] if self._place(step)[0] >= 0]
         if not scored:
             raise AssertionError(f"The runtime published {len(self.steps)} steps, and {skip} are skipped.")
         return scored
@@ -153,13 +176,15 @@ def run_trial(
     trial = Trial(outside=plant is not None)
 
     def note(moment: Moment) -> None:
-        trial.truth[moment.t], trial.readings[moment.t] = moment.truth, moment.readings
+        trial.truth[moment.t] = moment.truth
+        trial.moments.append(replace(moment, messages=[], times=None))
 
     async def run() -> None:
         runtime = runtime_type(plan, observers=[_Recorder(trial)], **{"shadow": "off"} | pace | settings)
         site = Site(
             runtime.plan.model, faults, settings=runtime.settings, chosen=runtime.plan.names, plant=plant
         )
+        trial.dt = site.model.dt
         trial.steps_asked = int(min(steps or site.feed.steps or _STEPS, site.feed.steps or math.inf))
         periods = [runtime.settings.source(name).period or 0.0 for name in runtime.plan.names]
         trial.slack += site.steps_in_flight + math.ceil(min(periods) / site.model.dt)

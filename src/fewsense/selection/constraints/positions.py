@@ -1,12 +1,15 @@
 """Where the sensors are, as planar coordinates for a map."""
 
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from fewsense.arrays import Floats
-from fewsense.errors import InputError
+from fewsense.errors import InputError, notice
 from fewsense.models.model import Model
+from fewsense.selection.constraints.rules import Spacing
+from fewsense.text import listing
 
 _EARTH_RADIUS_M = 6_371_000.0
 
@@ -20,6 +23,19 @@ def projected(longitudes: Floats, latitudes: Floats) -> Floats:
     level = np.nanmean(north)
     places: Floats = np.column_stack([across * np.cos(level), north - level]) * _EARTH_RADIUS_M
     return places
+
+
+def spacing_rule(model: Model, least: Any, places: Floats | None) -> Spacing:
+    if not (isinstance(least, Real) and 0 < float(least) < np.inf):
+        raise InputError(f"--spacing is {least}, but must be a distance above zero.")
+    if places is None:
+        raise InputError(
+            "--spacing needs positions. Give --rules a table with x and y, or latitude and longitude."
+        )
+    if (unknown := np.isnan(places).any(axis=1)).any():
+        names = listing([model.sensors[at] for at in np.flatnonzero(unknown)])
+        notice(f"No position is given for {names}, so --spacing does not apply there.")
+    return Spacing(float(least), tuple(() if np.isnan(xy).any() else tuple(xy) for xy in places.tolist()))
 
 
 def given_positions(model: Model, positions: Any) -> Floats:

@@ -1,9 +1,9 @@
-"""What a site allows: costs, required and forbidden sensors, groups, and surviving a loss. Rules are hard."""
+"""What a site allows: costs, required and forbidden sensors, groups, spacing, and surviving a loss."""
 
 import math
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 from typing import Any
 
@@ -27,6 +27,14 @@ class Tolerance:
 
 
 @dataclass(frozen=True)
+class Spacing:
+    """The `least` distance between chosen sensors. `places` holds each sensor's x and y, or nothing."""
+
+    least: float
+    places: tuple[tuple[float, ...], ...] = field(repr=False)
+
+
+@dataclass(frozen=True)
 class Rules:
     """Sensors are given by their index in the model. Without `costs`, each sensor costs 1."""
 
@@ -37,6 +45,7 @@ class Rules:
     groups: tuple[tuple[int, ...], ...] = ()
     survive: int = 0
     tolerances: tuple[Tolerance, ...] = ()
+    spacing: Spacing | None = None
 
     def cost(self, indices: Collection[int] | Indices) -> float:
         costs = self.costs

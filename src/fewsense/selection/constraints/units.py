@@ -6,8 +6,10 @@ Searches move whole allowed units, so none can split a group or touch a forbidde
 import copy
 import math
 from collections.abc import Collection, Iterable
+from functools import cached_property
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fewsense.arrays import Floats, Indices, Mask
 from fewsense.selection.constraints.rules import Rules
@@ -16,10 +18,12 @@ Chosen = frozenset[int]
 
 # Costs such as 0.1 + 0.2 must fit a budget of 0.3.
 _COST_ROUNDING = 1e-12
+# Sensors on a grid of 0.1 must be allowed at a spacing of 0.3.
+_ROUNDING = 1e-9
 
 
 class Units:
-    """The units of m sensors, and whether a set of them is within the budgets.
+    """The units of m sensors, and whether a set of them is within the budgets and the spacing.
 
     Sensors that are `gone` leave their groups, whose other members stay usable.
     """
@@ -40,6 +44,30 @@ class Units:
         self.everything = frozenset(np.flatnonzero(self.allowed).tolist())
         self.most_sensors = math.inf if budget is None else budget
         self.most_cost = math.inf if rules.cost_budget is None else rules.cost_budget * (1 + _COST_ROUNDING)
+        self._spacing, self._near = rules.spacing, dict[int, Indices]()
+
+    def near(self, unit: int) -> Indices:
+        """The other units that the spacing keeps from being chosen with this one."""
+        if self._spacing is not None and unit not in self._near:
+            gaps = np.abs(self._places[:, None] - self._places[self.sensors([unit])])
+            close = (gaps < self._spacing.least * (1 - _ROUNDING)).any(axis=1) & self._present
+            self._near[unit] = np.setdiff1d(self.unit_of[close], [unit])
+        return self._near.get(unit, self.unit_of[:0])
+
+    @cached_property
+    def _places(self) -> NDArray[np.complex128]:
+        assert self._spacing is not None
+        return np.array(
+            [complex(*place) if place else np.nan for place in self._spacing.places], dtype=complex
+        )
+
+    def crowded(self, units: Collection[int]) -> tuple[int, int] | None:
+        """Two of these that are too near each other."""
+        taken = set(units) if self._spacing else set()
+        return next(
+            ((one, other) for one in sorted(taken) for other in self.near(one).tolist() if other in taken),
+            None,
+        )
 
     def totals(self, per_sensor: Floats) -> Floats:
         return np.bincount(self.unit_of, per_sensor * self._present, self.count).astype(float)
@@ -77,9 +105,8 @@ class Units:
 
     def within_budget(self, units: Collection[int]) -> bool:
         taken = list(units)
-        return bool(
-            self.sizes[taken].sum() <= self.most_sensors and self.costs[taken].sum() <= self.most_cost
-        )
+        fits = self.sizes[taken].sum() <= self.most_sensors and self.costs[taken].sum() <= self.most_cost
+        return bool(fits) and not self.crowded(taken)
 
     def mask(self, units: Iterable[int]) -> Mask:
         taken = np.zeros(self.count, dtype=bool)
@@ -91,6 +118,8 @@ class Units:
         taken = self.mask(units)
         free: Mask = self.allowed & ~taken & (self.sizes <= self.most_sensors - self.sizes[taken].sum())
         free &= self.costs <= self.most_cost - self.costs[taken].sum()
+        for unit in units if self._spacing else ():
+            free[self.near(unit)] = False
         return free
 
     def extended(self, units: Chosen, candidates: Iterable[int]) -> Chosen:
@@ -98,7 +127,10 @@ class Units:
         taken = set(units)
         sensors, cost = self.sizes[list(units)].sum(), self.cost(units)
         for unit in candidates:
-            if sensors + self.sizes[unit] <= self.most_sensors and cost + self.costs[unit] <= self.most_cost:
+            fits = (
+                sensors + self.sizes[unit] <= self.most_sensors and cost + self.costs[unit] <= self.most_cost
+            )
+            if fits and taken.isdisjoint(self.near(unit).tolist()):
                 taken.add(unit)
                 sensors, cost = sensors + self.sizes[unit], cost + self.costs[unit]
         return frozenset(taken)

@@ -234,6 +234,8 @@ def _check(plan: Plan) -> None:
             raise InputError(f"rotation[{at}] must name unchosen sensors of the model, each only once.")
     if plan.positions is not None and plan.positions.shape != (model.m, 2):
         raise InputError("positions must hold [x, y] for each sensor.")
+    if rules.spacing and (len(places := rules.spacing.places) != model.m or {*map(len, places)} - {0, 2}):
+        raise InputError("rules.spacing.places must hold [x, y] or [] for each sensor.")
     named = [*rules.required, *rules.forbidden, *(index for group in rules.groups for index in group)]
     if not all(0 <= index < model.m for index in named) or not all(rules.groups):
         raise InputError("rules names a sensor that the model lacks, or has an empty group.")

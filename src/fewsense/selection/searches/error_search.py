@@ -6,13 +6,16 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices
+from fewsense.arrays import Floats, Indices, square_root
 from fewsense.selection.analysis.forecast import Forecast
 from fewsense.selection.constraints.units import Chosen, Units
+from fewsense.selection.searches.exchanges import exchanged_sets
 from fewsense.selection.searches.search import Aim, Score, Search, best_first, rounded_up
 
 # In a larger set one loss matters little, and estimates are good enough to find the worst.
 _LOSSES_SEARCHED, _LOSSES_CHECKED = 12, 300
+# Exchanges offer so many sets, for up to so many sensors a state. With more, greedy growth does as well.
+_RIVALS, _NEARLY_SQUARE = 20, 1.5
 
 
 class ErrorSearch(Search):
@@ -88,6 +91,32 @@ class ErrorSearch(Search):
 
     def meets(self, chosen: Chosen) -> bool:
         return self.may_meet(chosen) and self.error(chosen) <= (self.limit or 0.0)
+
+    def rivals(self, chosen: Chosen) -> list[Chosen]:
+        """By exchanges, where the sensors are about as many as the states. Groups stay as they are."""
+        forecast, units = self.forecast, self.units
+        indices = units.sensors(chosen)
+        if (
+            self.limit is not None
+            or not 1 <= len(indices) / forecast.model.n <= _NEARLY_SQUARE
+            or self.score(chosen).faults
+        ):
+            return []
+        point, P = (points := forecast.points(forecast.steady(indices).posterior))[len(points) // 2]
+        plant = point.plant
+        root = square_root(plant.A @ P @ plant.A.T + plant.Q)
+        rows = plant.C / np.sqrt(plant.variances)[:, None] @ root
+        free = (units.allowed & (units.sizes == 1) & ~units.mask(units.required))[units.unit_of]
+        kept, weight = indices[~free[indices]], root.T @ point.weight @ root
+        sets = exchanged_sets(rows, weight, kept, free, len(indices), self._random) if weight.any() else []
+        exact = (
+            forecast.static
+            and free.all()
+            and not (plant.correlated or self.survive or forecast.unchosen_only)
+        )
+        if exact and len(sets) >= _RIVALS and units.within_budget(sets[0].tolist()):
+            self.allowance = 0.0  # they minimised the error itself, from more starts than shaking would make
+        return [frozenset(units.unit_of[members].tolist()) for members in sets[:_RIVALS]]
 
     def saturated(self) -> Chosen:
         units = self.units.unlimited()

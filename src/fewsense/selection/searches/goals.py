@@ -21,6 +21,12 @@ def check_feasible(forecast: Forecast, units: Units, rules: Rules) -> None:
         raise InputError(
             "every sensor is forbidden, stopped, or in a group with a forbidden one. Allow some."
         )
+    if rules.spacing and (pair := units.crowded(units.required)):
+        one, other = (forecast.model.sensors[units.sensors([unit])[0]] for unit in pair)
+        raise InputError(
+            f"{one!r} and {other!r} are required, but are nearer than --spacing {rules.spacing.least:g}. "
+            "Lower it, or require only one."
+        )
     if not units.within_budget(units.required):
         needed = _needs(units, units.required)
         grouped = ", with their groups," if len(units.sensors(units.required)) > len(rules.required) else ""
@@ -50,7 +56,7 @@ def least_error(search: ErrorSearch, rules: Rules, wanted: str) -> Chosen:
     if search.limit is not None:
         return _cheapest(search, rules, wanted)
     chosen = search.best()
-    return _bounded(search, chosen) if search.score(chosen).faults else chosen
+    return _bounded(search, chosen, rules) if search.score(chosen).faults else chosen
 
 
 def _check_dispensable(search: ErrorSearch) -> None:
@@ -65,12 +71,14 @@ def _check_dispensable(search: ErrorSearch) -> None:
             )
 
 
-def _bounded(search: ErrorSearch, best: Chosen) -> Chosen:
+def _bounded(search: ErrorSearch, best: Chosen, rules: Rules) -> Chosen:
     """The budget's best set misses an unstable mode. Look for the cheapest that does not."""
     units, forecast = search.units, search.forecast
     unseen = forecast.detectability.unseen_states(units.sensors(best))
     seeing = ErrorSearch(forecast, units, Aim(limit=1e150, survive=search.survive))
     chosen = seeing.cheapest(seeing.grown(units.required, units.unlimited()))
+    if rules.spacing and not seeing.meets(chosen):
+        raise InputError(f"no set found within --spacing sees {unstable_text(unseen)}. Lower the spacing.")
     if units.within_budget(chosen):
         return search.grown(chosen, units)
     trouble = (
@@ -88,8 +96,11 @@ def least_certified(search: Search, rules: Rules) -> Chosen:
 
 def _cheapest(search: Search, rules: Rules, wanted: str) -> Chosen:
     units, enough = search.units, search.saturated()
+    if rules.spacing and (units.crowded(enough) or not search.meets(enough)):
+        enough = search.best()  # all sensors are no answer, and the greedy set may have boxed itself in
     if not search.meets(enough):
         causes = ["--survive 1"] * rules.survive + ["the forbidden sensors"] * bool(rules.forbidden)
+        causes += ["--spacing"] * bool(rules.spacing)
         why = f"because of {' and '.join(causes)}" if causes else "even with every sensor"
         raise InputError(
             f"{wanted} is out of reach {why}. The best attainable is {search.attained(enough)}. "

@@ -104,8 +104,14 @@ class Search(ABC):
         if self.limit is None and self.units.within_budget(self.units.everything):
             return self.units.everything
         chosen = self.grown(self.units.required, self.units)
+        for rival in self.rivals(chosen):
+            chosen = rival if self.units.within_budget(rival) and self._beats(rival, chosen) else chosen
         self.effort.allow(self.allowance)
         return self._improved(chosen, self.units)
+
+    def rivals(self, chosen: Chosen) -> list[Chosen]:
+        """Other sets to start from, beside the greedy one."""
+        return []
 
     def cheapest(self, chosen: Chosen) -> Chosen:
         """From a set that is good enough, the cheapest that can be found."""

@@ -22,6 +22,15 @@ class Sample(NamedTuple):
     """The state, if it is that of the site's model."""
 
 
+class Between(NamedTuple):
+    """Healthy readings that were taken these fractions into a step, and the states then if they are known."""
+
+    sensors: Indices
+    fractions: Floats
+    readings: Floats
+    truths: Floats | None = None
+
+
 class Feed(ABC):
     steps: int | None = None
     """How many it lasts, if it ends."""
@@ -40,8 +49,8 @@ class Feed(ABC):
     def advance(self, k: int, u: Floats) -> Sample:
         """Read step k, with the scenario's inputs unless the plant has its own, and move on to the next."""
 
-    def between(self, sensors: Indices, fractions: Floats, rng: np.random.Generator) -> Floats | None:
-        """Readings taken these fractions into the last step. None if the step's own stand for them."""
+    def between(self, sensors: Indices, fractions: Floats, rng: np.random.Generator) -> Between | None:
+        """Of the last step. None if the step's own stand for them."""
         return None
 
     def jump(self, states: Mask, size: float) -> None:

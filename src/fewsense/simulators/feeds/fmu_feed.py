@@ -12,7 +12,7 @@ import numpy as np
 from fewsense.arrays import Floats, Indices
 from fewsense.errors import FewsenseError, InputError, blaming, did_you_mean
 from fewsense.models.model import Model
-from fewsense.simulators.feeds.feed import Feed, Sample, mention_lacking
+from fewsense.simulators.feeds.feed import Between, Feed, Sample, mention_lacking
 from fewsense.storage import StrPath
 
 _NUMBERS = ("Real", "Float64", "Float32", "Integer", "Int32", "Boolean")
@@ -100,9 +100,11 @@ class FmuFeed(Feed):
         self._deviations = np.sqrt(model.model_for(u).variances)
         return Sample(self._now + self._deviations * self._rng.standard_normal(model.m), u)
 
-    def between(self, sensors: Indices, fractions: Floats, rng: np.random.Generator) -> Floats:
+    def between(self, sensors: Indices, fractions: Floats, rng: np.random.Generator) -> Between:
         exact = self._now[sensors] + fractions * (self._next - self._now)[sensors]
-        return exact + self._deviations[sensors] * rng.standard_normal(len(sensors))
+        return Between(
+            sensors, fractions, exact + self._deviations[sensors] * rng.standard_normal(len(sensors))
+        )
 
     def _read(self, variables: dict[int, Any], values: Floats) -> Floats:
         for at, variable in variables.items():

@@ -10,7 +10,7 @@ import numpy as np
 from fewsense.arrays import Floats, Indices, Mask
 from fewsense.errors import InputError, notice
 from fewsense.models.model import Model
-from fewsense.simulators.feeds.feed import Feed, Sample, mention_lacking
+from fewsense.simulators.feeds.feed import Between, Feed, Sample, mention_lacking
 from fewsense.simulators.plants import Plant
 from fewsense.text import listing
 
@@ -55,15 +55,16 @@ class ModelFeed(Feed):
             readings = np.where(self._rows < 0, np.nan, readings[self._rows])
         return Sample(readings, u, self._path[0] if self._same_states else None)
 
-    def between(self, sensors: Indices, fractions: Floats, rng: np.random.Generator) -> Floats:
+    def between(self, sensors: Indices, fractions: Floats, rng: np.random.Generator) -> Between:
         if self._substeps == 1:
             states = self._running.between(self._path[0], fractions, rng)
         else:
             states = np.array(self._path)[np.rint(fractions * self._substeps).astype(int)]
         plant, rows = self._plant.model_for(self._u), self._rows[sensors]
         noise = np.sqrt(plant.variances[rows]) * rng.standard_normal(len(rows))
-        return np.where(
-            rows < 0, np.nan, np.vecdot(plant.C[rows], states) + plant.level(self._u)[rows] + noise
+        readings = np.vecdot(plant.C[rows], states) + plant.level(self._u)[rows] + noise
+        return Between(
+            sensors, fractions, np.where(rows < 0, np.nan, readings), states if self._same_states else None
         )
 
     def jump(self, states: Mask, size: float) -> None:

@@ -1,6 +1,7 @@
 """The update for readings that were not taken at the step's own time.
 
-A reading d steps after it sees x + dΔx + d(d−1)/2 Δ²x, with Δ = A − I, and d steps' worth of process noise.
+A reading d steps after it sees x + d s + d(d−1)/2 Δs, with Δ = A − I and the step s = Δx + B u + b, and d
+steps' worth of process noise.
 One δ steps before it sees (1−δ) x + δ x′, where the last state x′ follows from this one by the smoother's
 gain J = P′Aᵀ P⁻¹. Either way it is h·x plus noise, and for a random walk its variance is r + |d| cQcᵀ.
 
@@ -42,13 +43,14 @@ class OffBeat:
         self._level = model.level(u)
         expected = rows @ prior.x + self._level
         self._push = model.push(u)
-        expected += ahead * (smooth @ self._push)
+        expected += ahead * (smooth @ self._push + (ahead - 1) / 2 * (slope @ self._push))
         unexplained = np.zeros(model.m)
         if self._behind.any() and not before.predicted:
             behind, last = self._behind, before.estimate
             gain, self._last_given_this = _smoother(model.A, model.Q, last.spread.P, prior.spread.P)
             rows += behind[:, None] * (smooth @ gain - smooth)
-            expected += behind * (smooth @ (last.x - prior.x) - (1 - behind) / 2 * (curve @ last.x))
+            bend = curve @ last.x + slope @ model.push(before.u)
+            expected += behind * (smooth @ (last.x - prior.x) - (1 - behind) / 2 * bend)
             self._wander = np.maximum(self._wander - behind**2, 0)
             unexplained = behind**2 * row_variances(smooth, self._last_given_this)
         self._rough_change: Floats | None = None
