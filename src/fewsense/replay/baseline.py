@@ -4,6 +4,7 @@ import numpy as np
 
 from fewsense.arrays import Floats, Indices
 from fewsense.logs.log import held
+from fewsense.readings.habits.angles import shortest
 from fewsense.replay.scores import Scores
 from fewsense.selection.plans.plan import Plan
 
@@ -19,8 +20,8 @@ def single_sensor_scores(plan: Plan, readings: Floats, unchosen: Indices) -> Sco
     best = np.where(present, links**2 / variances, -1.0).argmax(axis=1)
     gains = links[np.arange(len(unchosen)), best] / variances[best]
     usual = model.usual_readings
-    last = held(readings[:, chosen] - usual[chosen])
+    last = held(shortest(readings[:, chosen] - usual[chosen], model.facts.wraps[chosen]))
     errors = usual[unchosen] + gains * last[:, best] - readings[:, unchosen]
     scores = Scores([model.sensors[sensor] for sensor in unchosen])
-    scores.add(errors, np.full_like(errors, np.nan))
+    scores.add(shortest(errors, model.facts.wraps[unchosen]), np.full_like(errors, np.nan))
     return scores

@@ -122,6 +122,8 @@ class Engine(Filing):
             return f"The model's input {listing(unheard)} has never been heard."
         if model.p and not model.covers(step.u):
             return "An input is outside the range that the model is scheduled for."
+        if step.rows and step.rows.went_round(step.before, step.readings):
+            return "An angle has gone round a whole turn, and the filter is following it."
         if gate.streaks and (
             gate.unsure or any(n > 1 and s not in self.standings.out for s, n in gate.streaks.items())
         ):
@@ -268,6 +270,8 @@ class Engine(Filing):
         held = self._held.at_close(step, taken, roster) if health.holds else {}
         observed, inputs = Observed.of(taken, roster, health.holds, held), self._inputs.take(step)
         record = Record(roster, taken, held, observed, inputs, self.belief, self.excluded, turn, self.widths)
+        if health.holds:
+            record.changed = self._held.take_changed(taken)
         self.timeline.add(record)
         self.next_step = step + 1
         if record.failed:
