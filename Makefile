@@ -34,7 +34,7 @@ $(BIN)/pip:
 	$(PYTHON) -m venv $(VENV)
 
 # A stamp for each set of extras, so that each target installs only what it needs.
-EXTRAS.test := [test,test-plants]
+EXTRAS.test := [test,test-fmu]
 EXTRAS.lint := [test,lint]
 EXTRAS.bench := [test,bench]
 $(VENV)/.base $(VENV)/.test $(VENV)/.lint $(VENV)/.bench: pyproject.toml | $(BIN)/pip

@@ -37,10 +37,11 @@ def loop_seconds(model):
     return time.process_time() - start
 
 
-def command(path, goal):
+def metered(path, flags):
+    """The sensors chosen, the CPU seconds and the peak megabytes."""
     select = [sys.executable, "-m", "fewsense", "select", path, "-o", path.with_suffix(".json"), "--json"]
-    metered = [sys.executable, "-c", METER, *select, "--horizon", str(HORIZON), *goal.split()]
-    summary, usage = subprocess.run(metered, capture_output=True, text=True, check=True).stdout.splitlines()
+    command = [sys.executable, "-c", METER, *select, *flags]
+    summary, usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
     return orjson.loads(summary)["chosen"], *map(float, usage.split())
 
 
@@ -49,7 +50,7 @@ def rows(folder):
         model, path = large_site(m), folder / "site.npz"
         save_model(model, path)
         for goal in GOALS:
-            chosen, seconds, megabytes = command(path, goal)
+            chosen, seconds, megabytes = metered(path, ["--horizon", str(HORIZON), *goal.split()])
             lead = f"{loop_seconds(model) / seconds:.1f}×" if "spectral" in goal else ""
             yield f"{m:,}", f"`{goal}`", f"{chosen:,}", f"{seconds:.1f}", f"{megabytes:.0f}", lead
 

@@ -72,3 +72,19 @@ def awkward_models():
         "one sensor": random_model(3, 1, seed=4),
         "one state": Model([[1.2]], [[1.0], [2.0], [0.5]], 1.0, 1.0),
     }
+
+
+def least_squares_trace(H, rows):
+    return np.trace(np.linalg.inv(H[rows].T @ H[rows]))
+
+
+def by_volume_exchanges(H, rng, starts=50):
+    """The least such trace of a square set, from swapping rows while the volume grows."""
+    least = np.inf
+    for _ in range(starts):
+        rows = rng.choice(len(H), H.shape[1], replace=False)
+        while (gain := np.abs(H @ np.linalg.inv(H[rows]))).max() > 1 + 1e-9:
+            joining, place = np.unravel_index(gain.argmax(), gain.shape)
+            rows[place] = joining
+        least = min(least, least_squares_trace(H, rows))
+    return least

@@ -12,5 +12,6 @@ def test_the_pages_code_runs_and_shows_what_it_says():
     plt.close(made["figure"])
     live, best, truth = made["live"], made["best"], made["truth"]
     assert (np.abs(best.x - truth) < 4 * best.std).all() and best.std[159, 0] < live.std[159, 0] / 5
-    assert made["filled"].notna().all(axis=None) and made["likeliest"] == 1e-4
+    assert made["filled"].notna().all(axis=None)
+    np.testing.assert_allclose(made["tuned"].variances, [25, 100, 0.04], rtol=0.3)
     assert np.sqrt(np.mean((made["rebuilt"] - made["test"]) ** 2)) < 0.2

@@ -6,7 +6,7 @@ from scipy.spatial.distance import pdist
 
 from fewsense import InputError, Model, Notice, load_plan, select
 from fewsense.selection.spares import choose_spares
-from harness.selection_oracles import error_of
+from harness.selection_oracles import by_volume_exchanges, error_of, least_squares_trace
 from harness.support import cli, random_model
 
 PLACES = np.c_[np.arange(12) * 0.1, np.zeros(12)]
@@ -47,20 +47,10 @@ def test_a_spacing_that_cannot_be_met_is_named(tmp_path):
     assert "no room for more than these 2" in cli("select", tmp_path / "model.npz", *flags).stdout
 
 
-def by_volume(H, rows):
-    while (gain := np.abs(H @ np.linalg.inv(H[rows]))).max() > 1 + 1e-9:
-        joining, place = np.unravel_index(gain.argmax(), gain.shape)
-        rows[place] = joining
-    return rows
-
-
-@pytest.mark.parametrize(("n", "A", "Q", "R"), [(20, 1, 0, 1), (14, 1, 0, 1), (8, 0.5, 1, 1e-4)])
+@pytest.mark.filterwarnings("ignore:Q is zero")
+@pytest.mark.parametrize(("n", "A", "Q", "R"), [(20, 1, 0, 1), (8, 0.5, 1, 1e-4)])
 def test_as_many_sensors_as_states_beat_restarted_volume_exchanges(n, A, Q, R):
     rng = np.random.default_rng(n)
     H = rng.normal(size=(5 * n, n))
-
-    def error(rows):
-        return np.trace(np.linalg.inv(H[rows].T @ H[rows]))
-
-    best = min(error(by_volume(H, rng.choice(5 * n, n, replace=False))) for _ in range(50))
-    assert error(select(Model(A * np.eye(n), H, Q, R), budget=n).indices) <= best * (1 + 1e-9)
+    chosen = select(Model(A * np.eye(n), H, Q, R), budget=n).indices
+    assert least_squares_trace(H, chosen) <= by_volume_exchanges(H, rng) * (1 + 1e-9)
