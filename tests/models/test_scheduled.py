@@ -106,6 +106,12 @@ def test_filter_and_smoother_are_filterpys_with_each_steps_matrices():
     np.testing.assert_allclose(kalman.smooth(Y, U).x, smoothed[:, :3], atol=1e-6)
 
 
+def test_a_plant_may_start_at_either_end():
+    points = [Model(0.99 * np.eye(2), [[1, 0]], 1e-4, 0.01, B=[0, 0], x_op=level) for level in (20, 50, 80)]
+    first = KalmanFilter(Scheduled(points, "u0", [1, 2, 3])).step([80], [3])
+    np.testing.assert_allclose(first.x, 80, atol=0.1)
+
+
 def test_least_squares_follows_the_schedule():
     model, rng = varied(), np.random.default_rng(2)
     x, estimator = rng.normal(size=3), LeastSquares(model)

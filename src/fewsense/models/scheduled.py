@@ -46,7 +46,9 @@ class Scheduled(Model):
             )
         order = np.argsort(points)
         middle = given[order[len(given) // 2]]
-        vars(self).update({key: value for key, value in vars(middle).items() if key != "fingerprint"})
+        vars(self).update(
+            {key: value for key, value in vars(middle).items() if key not in ("fingerprint", "P0")}
+        )
         self._models: tuple[Model, ...] = tuple(given[index] for index in order)
         self.by, self.at = by, points[order]
         self.at.flags.writeable = False
@@ -73,6 +75,14 @@ class Scheduled(Model):
 
     def switches(self, U: Floats) -> Indices:
         return np.flatnonzero(np.diff(np.searchsorted(self._edges, U[:, self._column]))) + 1
+
+    @cached_property
+    def P0(self) -> Floats:
+        """The plant may start at any point, so the prior spans them all."""
+        if self.diffuse:
+            return self.model_for(None).P0
+        spreads = [own.P0 + np.outer(own.x0 - self.x0, own.x0 - self.x0) for own in self._models]
+        return np.asarray(np.mean(spreads, axis=0))
 
     @cached_property
     def fingerprint(self) -> str:

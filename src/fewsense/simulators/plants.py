@@ -39,7 +39,7 @@ class Plant:
         self.model, self._rng = model, rng
         self._points = {own: _Point(own) for own in model.models}
         self._last = self._points[model.model_for(None)]
-        self.x: Floats = model.x0 + square_root(model.P0) @ rng.standard_normal(model.n)
+        self.x: Floats = model.x0 + square_root(self._last.model.P0) @ rng.standard_normal(model.n)
 
     def between(self, start: Floats, fractions: Floats, rng: np.random.Generator) -> Floats:
         """The states at these fractions of the step from `start` to `x`, a row each.

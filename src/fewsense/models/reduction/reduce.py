@@ -54,7 +54,7 @@ def reduced_fields(fields: Mapping[str, Any], mass: Any, continuous: bool, size:
     p = pushes.shape[1] - 1
     D = (
         checks.matrix("D", fields["D"], m, p or None, by_C)
-        if np.any(fields.get("D", 0))
+        if checks.numbers("D", fields.get("D", 0)).any()
         else np.zeros((m, p))
     )
     u_op = checks.vector("u_op", fields.get("u_op", 0), p, f"B has {p} columns") if p else np.zeros(0)

@@ -11,6 +11,7 @@ import numpy as np
 from fewsense.arrays import Floats, Indices, Mask
 from fewsense.errors import InputError, did_you_mean, notice
 from fewsense.models.model import Model
+from fewsense.models.scheduled import Scheduled
 from fewsense.text import listing
 
 
@@ -38,7 +39,9 @@ class Feed(ABC):
     """Those that a `jump` fault can move."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.first_inputs = model, model.u_op
+        self.model, self.first_inputs = model, model.u_op.copy()
+        if isinstance(model, Scheduled) and not model.covers(model.u_op):
+            self.first_inputs[model.inputs.index(model.by)] = model.at[len(model.at) // 2]
 
     @contextmanager
     def running(self, rng: np.random.Generator) -> Iterator[Self]:

@@ -54,9 +54,8 @@ class FmuFeed(Feed):
             at: v for at, v in inputs.items() if v.causality == "input" or v.variability == "tunable"
         }
         self._computed = {at: variable for at, variable in inputs.items() if at not in self._set}
-        self.first_inputs = model.u_op.copy()
         for at, variable in self._set.items():
-            self.first_inputs[at] = model.u_op[at] or float(
+            self.first_inputs[at] = self.first_inputs[at] or float(
                 {"true": 1, "false": 0}.get(variable.start, variable.start or 0)
             )
         self._fmu: Any
