@@ -11,6 +11,7 @@ import numpy as np
 from fewsense.arrays import Floats, Indices, Mask
 from fewsense.errors import InputError, did_you_mean, notice
 from fewsense.models.model import Model
+from fewsense.models.scheduled import Scheduled
 from fewsense.text import listing
 
 
@@ -22,6 +23,15 @@ class Sample(NamedTuple):
     """The state, if it is that of the site's model."""
 
 
+class Between(NamedTuple):
+    """Healthy readings that were taken these fractions into a step, and the states then if they are known."""
+
+    sensors: Indices
+    fractions: Floats
+    readings: Floats
+    truths: Floats | None = None
+
+
 class Feed(ABC):
     steps: int | None = None
     """How many it lasts, if it ends."""
@@ -29,7 +39,9 @@ class Feed(ABC):
     """Those that a `jump` fault can move."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.first_inputs = model, model.u_op
+        self.model, self.first_inputs = model, model.u_op.copy()
+        if isinstance(model, Scheduled) and not model.covers(model.u_op):
+            self.first_inputs[model.inputs.index(model.by)] = model.at[len(model.at) // 2]
 
     @contextmanager
     def running(self, rng: np.random.Generator) -> Iterator[Self]:
@@ -40,8 +52,8 @@ class Feed(ABC):
     def advance(self, k: int, u: Floats) -> Sample:
         """Read step k, with the scenario's inputs unless the plant has its own, and move on to the next."""
 
-    def between(self, sensors: Indices, fractions: Floats, rng: np.random.Generator) -> Floats | None:
-        """Readings taken these fractions into the last step. None if the step's own stand for them."""
+    def between(self, sensors: Indices, fractions: Floats, rng: np.random.Generator) -> Between | None:
+        """Of the last step. None if the step's own stand for them."""
         return None
 
     def jump(self, states: Mask, size: float) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from fewsense.arrays import Floats, Indices
 from fewsense.errors import FewsenseError, InputError, blaming, did_you_mean
 from fewsense.models.model import Model
-from fewsense.simulators.feeds.feed import Feed, Sample, mention_lacking
+from fewsense.simulators.feeds.feed import Between, Feed, Sample, mention_lacking
 from fewsense.storage import StrPath
 
 _NUMBERS = ("Real", "Float64", "Float32", "Integer", "Int32", "Boolean")
@@ -54,9 +54,8 @@ class FmuFeed(Feed):
             at: v for at, v in inputs.items() if v.causality == "input" or v.variability == "tunable"
         }
         self._computed = {at: variable for at, variable in inputs.items() if at not in self._set}
-        self.first_inputs = model.u_op.copy()
         for at, variable in self._set.items():
-            self.first_inputs[at] = model.u_op[at] or float(
+            self.first_inputs[at] = self.first_inputs[at] or float(
                 {"true": 1, "false": 0}.get(variable.start, variable.start or 0)
             )
         self._fmu: Any
@@ -100,9 +99,11 @@ class FmuFeed(Feed):
         self._deviations = np.sqrt(model.model_for(u).variances)
         return Sample(self._now + self._deviations * self._rng.standard_normal(model.m), u)
 
-    def between(self, sensors: Indices, fractions: Floats, rng: np.random.Generator) -> Floats:
+    def between(self, sensors: Indices, fractions: Floats, rng: np.random.Generator) -> Between:
         exact = self._now[sensors] + fractions * (self._next - self._now)[sensors]
-        return exact + self._deviations[sensors] * rng.standard_normal(len(sensors))
+        return Between(
+            sensors, fractions, exact + self._deviations[sensors] * rng.standard_normal(len(sensors))
+        )
 
     def _read(self, variables: dict[int, Any], values: Floats) -> Floats:
         for at, variable in variables.items():
