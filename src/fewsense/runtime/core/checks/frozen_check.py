@@ -14,10 +14,10 @@ import numpy as np
 from fewsense.arrays import Floats, Indices
 from fewsense.models.model import Model
 from fewsense.runtime.core.checks.block import Block
-from fewsense.runtime.core.finding import Fault, Finding
+from fewsense.runtime.core.finding import Cause, Fault, Finding
 
-_CHANCE = math.log(1e-8)
-_SHORTEST_RUN = 6
+_FROZEN, _SUSPECT = math.log(1e-8), math.log(1e-3)
+_SHORTEST_RUN, _STEPS_SUSPECTED = 6, 20
 # Changes that a sensor must have shown, for its own history to say how often it repeats.
 _HISTORY_NEEDED = 10
 
@@ -42,6 +42,7 @@ class FrozenCheck:
         self._last, self._readings = np.full(self._m, np.nan), np.zeros(self._m, dtype=np.int64)
         self._repeats: dict[int, _Repeats] = {}
         self._running: set[int] = set()
+        self._suspects: dict[int, int] = {}
 
     def run_of(self, sensor: int) -> int:
         """How many times it has repeated its present value."""
@@ -53,13 +54,23 @@ class FrozenCheck:
             heard |= self._add(block.model, step.sensors, step.readings)
             if step.turn:
                 heard |= self._add(block.model, step.turn.sensors, step.turn.readings)
-        # Where most sensors repeat themselves, the site is steady or coarsely measured.
-        odd = 2 * len(self._running) < np.count_nonzero(self._readings) if heard else False
-        return [
-            Finding.of(sensor, Fault(None, 0.0, float(self._last[sensor])), firm=True)
-            for sensor in heard & self._running
-            if self._is_frozen(block.model, sensor, odd=bool(odd))
-        ]
+        if not (heard or self._suspects):
+            return []
+        main, findings = block.mains[-1], []
+        self._suspects = {
+            s: end for s, end in self._suspects.items() if s in self._running and end > main.step
+        }
+        for sensor in heard & self._running:
+            repeats = self._repeats[sensor]
+            if repeats.run <= max(1, repeats.longest):
+                continue
+            chance = self._log_chance(block.model, sensor)
+            repeats.frozen |= chance < _FROZEN and repeats.run >= max(_SHORTEST_RUN, 3 * repeats.longest)
+            if repeats.frozen:
+                findings.append(Finding.of(sensor, Fault(None, 0.0, float(self._last[sensor])), firm=True))
+            elif chance < _SUSPECT and sensor not in main.sensors:  # it is seldom heard, so ask to hear it
+                self._suspects[sensor] = main.step + _STEPS_SUSPECTED
+        return findings + [Finding(Cause.FROZEN, False, sensor) for sensor in self._suspects]
 
     def _add(self, model: Model, sensors: Indices, readings: Floats) -> set[int]:
         """Returns the sensors that repeated themselves."""
@@ -85,15 +96,13 @@ class FrozenCheck:
         self._running |= repeated
         return repeated
 
-    def _is_frozen(self, model: Model, sensor: int, *, odd: bool) -> bool:
+    def _log_chance(self, model: Model, sensor: int) -> float:
         repeats, value = self._repeats[sensor], float(self._last[sensor])
-        if repeats.frozen or repeats.run < max(_SHORTEST_RUN, 3 * repeats.longest) or value == 0:
-            return repeats.frozen
         before = int(self._readings[sensor]) - repeats.run
-        if before - repeats.earlier < _HISTORY_NEEDED and not odd:
-            return False
+        # Where most sensors repeat themselves, the site is steady or coarsely measured.
+        steady = 2 * len(self._running) >= np.count_nonzero(self._readings)
+        if value == 0 or (steady and before - repeats.earlier < _HISTORY_NEEDED):
+            return 0.0
         resolution = next((10.0**-n for n in range(12) if round(value, n) == value), 0.0)
         change = math.sqrt(2 * model.variances[sensor] + model.C[sensor] @ model.Q @ model.C[sensor])
-        chance = max((repeats.earlier + 1) / (before + 2), 0.8 * resolution / change)
-        repeats.frozen = chance < 1 and repeats.run * math.log(chance) < _CHANCE
-        return repeats.frozen
+        return repeats.run * math.log(max((repeats.earlier + 1) / (before + 2), 0.8 * resolution / change))

@@ -15,7 +15,7 @@ from fewsense.runtime.core.checks.block import MEDIAN_OF_NORMAL, Block
 from fewsense.runtime.core.finding import Fault, Finding
 
 # In deviations: for errors that are all white, and for those that are all slow.
-_WHITE_ALLOWANCE, _SLOW_ALLOWANCE = 2.0, 5.0
+_WHITE_ALLOWANCE, _SLOW_ALLOWANCE = 2.0, 4.5
 # One score beyond this is a suspicion. Scores count up to the second, so that no spike is a fault.
 _SUSPECT, _CLIP = 4.5, 8.0
 # Sums, in deviations.

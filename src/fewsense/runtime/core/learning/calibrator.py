@@ -60,7 +60,8 @@ class Calibrator:
         """A block of the main filter's steps, or of the shadow's."""
         changed = self._lift_floors(block)
         if self._adapts and (virtual := block.virtual) is not None:
-            sizes = _sizes(virtual.errors / virtual.deviations, virtual.sensors, faulty)
+            doubted = {*faulty, *block.mains[0].disputed}  # only the first reading that was far off counts
+            sizes = _sizes(virtual.errors / virtual.deviations, virtual.sensors, doubted)
             self._track(virtual.sensors, sizes, _OWN_STEP if block.mains is block.steps else _AUDIT_STEP)
             changed = True
         if self._adapts:
