@@ -138,3 +138,18 @@ def test_since_and_until_keep_a_stretch():
     for flags, words in (({"since": "soon"}, "Write it like"), ({"until": "1999-01"}, "no readings lie")):
         with pytest.raises(InputError, match=words):
             read_log(table, **flags)
+
+
+def test_times_are_known_under_any_name_and_however_they_were_typed(read):
+    table = frame(field(48, 2).round(2), ["a", "b"])
+    unix, plain = table.index.as_unit("s").astype("int64"), table.reset_index(drop=True)
+    hours = table.index.strftime("%d %b %Y,%H,") + plain.to_csv(index=False, header=False).split()
+    for text in (
+        plain.assign(gemessen=unix / 86400 + 25569).to_csv(index=False),
+        plain.assign(gemessen=unix).to_csv(index=False),
+        plain.assign(date=table.index.strftime("%Y%m%d%H.0")).to_csv(index=False) + ",,\n" * 3,
+        "\n".join([*hours, "Total,552,1,1"]),
+    ):
+        log = read(text)
+        assert (log.dt, log.start) == (3600, unix[0])
+        assert_array_equal(log.values, table)

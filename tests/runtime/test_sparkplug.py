@@ -188,7 +188,8 @@ def test_a_compressed_payload_is_read_and_a_bomb_is_not(pack):
 def test_a_number_that_may_be_negative_waits_for_the_birth(bits):
     notes = listener()
     assert notes.readings(*message("DATA", 1, {"name": b"Tilt", "int_value": 5})) == [("Tilt", 5, NOW)]
-    assert not notes.readings(*message("DATA", 2, {"name": b"Tilt", "int_value": 2**bits - 1}))
+    calls = notes.hear(*message("DATA", 2, {"name": b"Tilt", "int_value": 2**bits - 1}))
+    assert [call[:2] for call in calls if call[0] in ("reading", "unavailable")] == [("unavailable", "Tilt")]
     assert "Waiting for a birth" in notes.events[-1].message
 
 

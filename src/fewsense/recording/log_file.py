@@ -68,6 +68,7 @@ class LogFile:
             self._file.close()
             self.path.rename(self.parts.next_path())
             self._begin_anew()
+            self.on_note(f"The log so far is now in {self.parts.folder}, which `fit {self.path}` reads too.")
         text = _as_text(self._cells())
         self._rows, self._waiting = self._rows + len(self._waiting), []
         self._size += len(text)

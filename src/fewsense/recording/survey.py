@@ -237,7 +237,11 @@ class Survey:
             self._lose(lambda topic: topic == node or topic.startswith(prefix), now)
         elif update.kind == "DEATH":
             self._lose(address.topic("DATA").__eq__, now)
-        elif update.kind == "DATA" and address.of_node not in self.host.decoder.births and not update.unnamed:
+        elif (
+            update.kind == "DATA"
+            and address.of_node not in self.host.decoder.births
+            and not (update.unnamed or update.untyped)
+        ):
             self.host.need_values([address.of_node], now)
         self._file(in_update(update), Heard(topic, payload, retained, now))
 

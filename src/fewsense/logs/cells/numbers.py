@@ -235,7 +235,7 @@ class Numbers:
         marks = pc.unique(pc.utf8_slice_codeunits(filled, -1)).to_pylist()
         padded = _matching(filled, r"^-?0\d").any()
         varied = self._table.delimiter == "," and len(pc.unique(filled)) >= _FEWEST_TO_TELL
-        return bool(len(marks) <= 4 and "0" not in marks and (padded or varied))
+        return bool(len(marks) <= 4 and "0" not in marks and (padded or varied or self._marked))
 
     @cached_property
     def _mark(self) -> str:

@@ -96,11 +96,11 @@ def _other_half(header: Row, skipped: list[Row]) -> Row | None:
 
 def _one_above_the_other(upper: list[str], lower: list[str]) -> list[str]:
     """An upper name also stands over the blanks to its right, as a merged cell does."""
-    above = ""
-    return [
-        f"{(above := own.strip() or above)} {below.strip()}".strip()
-        for own, below in zip(upper, lower, strict=True)
-    ]
+    names, above = [], ""
+    for own, below in zip(map(str.strip, upper), map(str.strip, lower), strict=True):
+        above = own or above
+        names.append(f"{above} {below}".strip() if below else own)
+    return names
 
 
 def _are_units(cells: list[str]) -> bool:

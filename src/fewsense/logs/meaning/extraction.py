@@ -1,5 +1,6 @@
 """From one table to its times and a series of readings for each sensor."""
 
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
@@ -157,7 +158,7 @@ class Extraction:
 def tell_of_near_twins(names: list[str]) -> None:
     spellings: dict[str, list[str]] = {}
     for name in names:
-        spellings.setdefault(name.casefold(), []).append(name)
+        spellings.setdefault(unicodedata.normalize("NFKC", name).casefold(), []).append(name)
     if twins := [name for alike in spellings.values() if len(alike) > 1 for name in alike]:
         notice(
             f"{listing(twins)} differ only in case, and were kept apart. "

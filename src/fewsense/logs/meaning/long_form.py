@@ -149,7 +149,8 @@ class _Rows:
         ):
             return None
         texts, codes = distinct(self._table.columns[column])
-        return codes if len(texts) <= len(codes) / 2 else None
+        remarks = "" in texts and np.mean(codes == texts.index("")) > 0.9
+        return codes if len(texts) <= len(codes) / 2 and not remarks else None
 
     def _beside_one_value(self, column: int) -> bool:
         return self._numeric - (self._values[column] is not None) == 1

@@ -4,15 +4,17 @@ import re
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from fewsense.arrays import Floats
 from fewsense.errors import InputError, notice
 from fewsense.logs.cells.numbers import MISSING_WORDS, Numbers
-from fewsense.logs.cells.table import Options, Table, is_text
+from fewsense.logs.cells.table import Options, Table, as_mask, as_text, is_text
 from fewsense.logs.timing import date_parts, stamps
 from fewsense.logs.timing.times import DAY, unit_in_name
 from fewsense.readings.payloads.field_roles import names_a_device, why_no_reading
 
+_WIDEST = 30
 _LIKE_A_TIME = re.compile(r"\d:\d\d|\d[-/.]\w+[-/.]\d|(19|20)\d\d\D{1,3}\d\d?\D{1,3}\d")
 
 
@@ -56,12 +58,14 @@ def find_time_columns(table: Table, numbers: Numbers, options: Options) -> list[
         counts = numbers.plain(j)
         if counts is not None and _counts_time(table, j, counts):
             return [j]
-    return named[:1] if named and options.time_format else []
+    if named and options.time_format:
+        return named[:1]
+    return [j for j in free[:_WIDEST] if _are_moments(numbers.plain(j))][:1]
 
 
 def refuse_unread_times(table: Table, numbers: Numbers) -> None:
     """Where no time column was found: the rows are no steps if a column of text looks like their times."""
-    for j, cells in enumerate(table.columns[:30]):
+    for j, cells in enumerate(table.columns[:_WIDEST]):
         if not is_text(cells) or len(cells) < 3 or numbers.plain(j) is not None:
             continue
         texts = cells.take(np.unique(np.linspace(0, len(cells) - 1, 50).astype(int))).to_pylist()
@@ -75,6 +79,17 @@ def refuse_unread_times(table: Table, numbers: Numbers) -> None:
             )
 
 
+def _are_moments(counts: Floats | None) -> bool:
+    """Under any name: a spreadsheet's days that fall on whole minutes, or unix seconds on a beat, in order."""
+    known = np.zeros(0) if counts is None else counts[~np.isnan(counts)]
+    if len(np.unique(known)) < 10 or (np.diff(known) < 0).any():
+        return False
+    if 30_000 < known[0] < known[-1] < 80_000 and (known % 1).any():
+        minutes = known * 1440
+        return bool(np.abs(minutes - np.rint(minutes)).max() < 0.02)
+    return bool(1e9 < known[0] < known[-1] < 3e9 and is_even(known))
+
+
 def _are_hours(table: Table, column: int, dates: int, numbers: Numbers) -> bool:
     """Whether the column after a date goes evenly round the clock, as hours or as hhmm."""
     values = numbers.plain(column) if column < len(table.names) and dates < len(table.lines) / 2 else None
@@ -84,7 +99,7 @@ def _are_hours(table: Table, column: int, dates: int, numbers: Numbers) -> bool:
         or names_a_device(table.names[column])
     ):
         return False
-    levels = np.unique(values)
+    levels = np.unique(values[as_mask(pc.match_substring_regex(as_text(table.columns[column - 1]), r"\d"))])
     if len(levels) < 4 or not 0 <= levels[0] < levels[-1] <= 2400 or (levels % 1).any():
         return False
     gaps = np.diff(date_parts.clock_seconds(levels))

@@ -141,9 +141,11 @@ def _joined(table: Table, columns: list[int], numbers: Numbers) -> Cells:
     # A spreadsheet's date carries a midnight of its own.
     cells[0] = pc.replace_substring_regex(cells[0], r"[ T]00:00:00(\.0+)?$", "")
     clock = numbers.plain(columns[1]) if len(columns) == 2 else None
-    if clock is not None and np.fmax.reduce(clock) > 24:
-        text = pc.utf8_slice_codeunits(written(date_parts.clock_seconds(clock)), len("1970-01-01 "))
-        cells[1] = pc.if_else(clock == 2400, "24:00:00", text)
+    if clock is not None:
+        dated = as_mask(pc.match_substring_regex(cells[0], r"\d"))  # unlike a row of totals
+        seconds = date_parts.clock_seconds(np.where(dated, clock, np.nan))
+        text = pc.utf8_slice_codeunits(written(seconds), len("1970-01-01 "))
+        cells[1] = pc.if_else(seconds == DAY, "24:00:00", text)
     return pc.binary_join_element_wise(*cells, " ")
 
 
@@ -168,10 +170,13 @@ def _from_counts(name: str, cells: Cells, counts: Floats, options: Options) -> T
     unit = options.time_format
     digits = len(str(int(size)))
     if unit is None and digits in _COMPACT and 17 <= size / 10 ** (digits - 2) < 21 and not (known % 1).any():
-        probe = cells.take(np.arange(0, len(cells), 1 + len(cells) // 500))
+        plain = as_text(
+            pa.array(counts, from_pandas=True).cast(pa.int64(), safe=False)
+        )  # however it was typed
+        probe = known[:: 1 + len(known) // 500]
         # strptime would read 20241 as January, so count the digits too.
-        if _are_compact_dates(probe.to_pylist(), _COMPACT[digits]):
-            return _by_pattern(name, cells, _COMPACT[digits])
+        if _are_compact_dates([f"{count:.0f}" for count in probe], _COMPACT[digits]):
+            return _by_pattern(name, plain, _COMPACT[digits])
     if unit is None:
         unit = _guess_unit(name, known, size)
     if unit in _ERAS:

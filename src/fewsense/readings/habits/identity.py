@@ -20,7 +20,7 @@ _FEWEST_RETURNS = 6
 # Rows that were all new, before a label is taken for the row's own number.
 _FEWEST_UNREPEATED = 20
 # How many times larger the changes between labels must be than those within one: with a beat, and without.
-_APART, _FAR_APART = 1.5, 4.0
+_APART, _FAR_APART = 1.5, 3.0
 # Gaps keep a beat if this share of them lie within this fraction of the usual one.
 _MOST, _NEAR = 0.7, 0.25
 # A number that counts round through this many values is more likely an hour or a sequence than a device.
@@ -144,6 +144,8 @@ class _Evidence(NamedTuple):
     differs: bool
     """Rows with different labels mostly have different readings, so they are no copies."""
     coincide: bool
+    always_there: bool
+    """The usual label comes at most of the times."""
     take_turns: bool
     own_beat: bool
     """Each label comes round regularly."""
@@ -184,7 +186,7 @@ def _is_one_series(found: _Evidence, hint: Hint) -> bool:
 
 def _is_several(found: _Evidence, label: Label) -> bool:
     worded = label.numbers is None
-    if found.coincide and found.differs and (worded or found.own_beat):
+    if found.coincide and found.differs and (worded or found.own_beat or found.always_there):
         return True
     if label.hint == Hint.STATE or not found.take_turns:
         return False
@@ -231,7 +233,10 @@ def _weigh(
         moves=bool(within.any()),
         differs=bool(np.mean(across > 0) > 0.5),
         coincide=bool(shared > 0.5 * min(split_off, switches.sum())),
-        take_turns=bool(switches.sum() > 0.8 * split_off),
+        always_there=bool(
+            np.median(sizes[sizes > 0]) > 0.5 * (np.count_nonzero(joint_gaps) / len(np.unique(owners)) + 1)
+        ),
+        take_turns=bool(switches.sum() > 0.55 * split_off),
         own_beat=bool(slower and _keep_a_beat(spaced)),
         joint_beat=_keep_a_beat(joint_gaps) and not _in_bursts(joint_gaps),
         patterned=_has_a_pattern(finer[:_PATTERN_ROWS]),

@@ -49,7 +49,12 @@ def weigh(gaps: Sequence[float], changes: Sequence[float], idle: Sequence[int], 
     if sum(idle[at] for at in prompt) > len(prompt) / 10:
         return Signs(repeats=True)
     moves = sorted(changes[at] for at in prompt if changes[at])
-    return Signs(bool(moves) and (likely or moves[len(moves) // 20] >= 0.4 * median(moves)))
+    if likely or not moves:
+        return Signs(bool(moves))
+    # A steady drift keeps clear of zero too, but then it goes further where messages were lost.
+    after_long = [changes[at] for at in range(len(gaps)) if gaps[at] > 1.5 * usual and changes[at]]
+    drifts = bool(after_long) and median(after_long) > 1.5 * median(moves)
+    return Signs(not drifts and moves[len(moves) // 20] >= 0.4 * median(moves))
 
 
 def signs_in(seconds: Floats, values: Floats) -> Signs:

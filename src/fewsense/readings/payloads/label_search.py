@@ -1,6 +1,7 @@
 """A sample of a topic's messages as rows of labels and readings, put to the rule of `habits.identity`."""
 
 import math
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -162,11 +163,25 @@ def _choose(rows: list[_Row], names: list[str], known: Labelling) -> identity.Ch
                 if whole
                 else None
             )
+            if (
+                whole
+                and hints[key] < Hint.ID
+                and key not in known.ids
+                and _outnumbers_places(key, len(codes), rows)
+            ):
+                continue
             labels[key] = Label(coded, Hint.DEVICE if key in known.ids else hints[key], numbers)
     if not labels:
         return identity.Choice([], [], [])
     columns = {name: np.array([row.values.get(name, math.nan) for row in rows]) for name in names}
     return identity.choose(labels, np.array([row.times[0] for row in rows]), columns)
+
+
+def _outnumbers_places(key: str, values: int, rows: list[_Row]) -> bool:
+    """In arrays of one length, an id has a value for each place. A number with more is a reading."""
+    place = key.rpartition("[*].")[0] + "[*]." + _POSITION
+    counts = Counter(row.labels[place][0] for row in rows if place in row.labels)
+    return values > len(counts) > 1 and len(set(counts.values())) == 1
 
 
 def _last_resort(key: str) -> tuple[bool, bool]:

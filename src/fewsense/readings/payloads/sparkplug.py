@@ -54,6 +54,10 @@ def parse_topic(topic: str) -> tuple[Address, str] | None:
     )
 
 
+class _Untyped(Record):
+    """A number that may be negative, and only the birth says."""
+
+
 class _Metric(NamedTuple):
     name: str
     datatype: int
@@ -80,6 +84,8 @@ class Update(NamedTuple):
     """Messages of the node were lost before this one, so its held values may be stale."""
     unnamed: bool = False
     """Some metrics cannot be read without a birth."""
+    untyped: bool = False
+    """Some have no value until a birth says whether they are signed."""
 
 
 class Decoder:
@@ -112,7 +118,14 @@ class Decoder:
         known = birth.metrics.get(address.device, {}) if birth else {}
         sent = message.timestamp / 1000 or None
         records = list(_records(message.metrics, known, sent, current=kind == "BIRTH"))
-        return Update(address, kind, [r for r in records if r], after_gap, None in records)
+        return Update(
+            address,
+            kind,
+            [Record(*r) for r in records if r],
+            after_gap,
+            None in records,
+            _Untyped in map(type, records),
+        )
 
     def _node_death(self, node: Address, message: Any) -> Update | None:
         birth, session = self.births.get(node), _session(message)
@@ -233,7 +246,7 @@ def _records(
             if not datatype and value.bit_length() in (
                 _SIGN_BITS[:3] if slot == "int_value" else _SIGN_BITS[3:]
             ):
-                yield None  # it may be negative, and only the birth says
+                yield _Untyped(declared.name, None, stamp, historical=metric.is_historical)
                 continue
             if bits := schema.SIGNED_BITS.get(datatype):
                 value = (value + 2 ** (bits - 1)) % 2**bits - 2 ** (bits - 1)

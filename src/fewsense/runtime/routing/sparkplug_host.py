@@ -37,10 +37,10 @@ class SparkplugHost:
         update = self.decoder.read(topic, payload)
         if update and update.unnamed:
             self._need_birth(
-                update.address.of_node,
-                "only a birth names its aliases, and says which of its numbers are signed",
-                now,
+                update.address.of_node, "its metrics come by alias, and only a birth names them", now
             )
+        elif update and update.untyped:
+            self._need_birth(update.address.of_node, "only a birth says which of its numbers are signed", now)
         elif update and update.after_gap:
             why = "some of its messages were lost, so each value is unknown until it is sent again"
             self._need_birth(update.address.of_node, why, now)

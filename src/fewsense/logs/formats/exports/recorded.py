@@ -12,12 +12,13 @@ from fewsense.logs.cells.table import Known, Layout, Options, Table, as_mask, as
 from fewsense.logs.formats.exports.blocks import blocks
 from fewsense.logs.formats.header import Row
 from fewsense.readings.amendments import STEPPED, WITHDRAWN, amend, amendment_in
+from fewsense.readings.payloads.field_roles import squeezed
 
 _NAMES = ["time", "sensor", "value", "unit", "device", "on_change"]
 
 
 def recognises(cells: list[str]) -> bool:
-    return cells == _NAMES
+    return list(map(squeezed, cells[: len(_NAMES)])) == list(map(squeezed, _NAMES))
 
 
 def tables(rows: Iterator[Row], delimiter: str) -> Iterator[Table]:
@@ -30,7 +31,7 @@ def explain(table: Table) -> Table:
     table = _amended(table)
     sensors, owners = distinct(table.columns[1])
     said = []
-    for cells in table.columns[3:]:
+    for cells in table.columns[3 : len(_NAMES)]:
         texts, codes = distinct(cells)
         rows = np.flatnonzero(np.array([bool(text) for text in texts], dtype=bool)[codes])
         last = dict(zip(owners[rows].tolist(), codes[rows].tolist(), strict=True))
