@@ -17,10 +17,13 @@ if TYPE_CHECKING:
     from fewsense.estimators.least_squares import LeastSquares as LeastSquares
     from fewsense.estimators.track import Track as Track
     from fewsense.fitting.learn import fit as fit
+    from fewsense.fitting.tuning.tune import tune as tune
     from fewsense.logs import read_log as read_log
     from fewsense.models.files import load_model as load_model
     from fewsense.models.files import save_model as save_model
+    from fewsense.models.linearisation import linearise as linearise
     from fewsense.models.model import Model as Model
+    from fewsense.models.scheduled import Scheduled as Scheduled
     from fewsense.replay.session import Replay as Replay
     from fewsense.reports.plan_report import write_plan_report as write_plan_report
     from fewsense.runtime.embedding import Runtime as Runtime
@@ -44,8 +47,11 @@ __all__, __getattr__, __dir__ = exports(
         "estimators.track": ["Track"],
         "models.files": ["load_model", "save_model"],
         "fitting.learn": ["fit"],
+        "fitting.tuning.tune": ["tune"],
         "logs": ["read_log"],
+        "models.linearisation": ["linearise"],
         "models.model": ["Model"],
+        "models.scheduled": ["Scheduled"],
         "reports.plan_report": ["write_plan_report"],
         "replay.session": ["Replay"],
         "runtime.embedding": ["Runtime", "ShadowRuntime"],

@@ -15,7 +15,11 @@ _PAPER = "The paper's methods"
 def select(
     model: Annotated[Path, typer.Argument(metavar="MODEL", help="A .npz, .mat, .json or .toml model.")],
     output: Annotated[Path, typer.Option("--output", "-o", help="The plan to write.")] = Path("plan.json"),
-    budget: Annotated[int | None, panel_option(_GOAL, "K", "Least error with K sensors.")] = None,
+    readings: Annotated[
+        int | None,
+        panel_option(_GOAL, "N", "Least error with N readings a step, some fixed and some in turn."),
+    ] = None,
+    budget: Annotated[int | None, panel_option(_GOAL, "K", "Least error with K fixed sensors.")] = None,
     max_error: Annotated[
         float | None,
         panel_option(
@@ -32,6 +36,7 @@ def select(
         float | None,
         panel_option(_GOAL, "E", "Fewest sensors with a Gramian within E of that of all. Default: 0.5."),
     ] = None,
+    everything: Annotated[bool, panel_option(_GOAL, None, "Hear every sensor.", "--all")] = False,
     rotating: Annotated[
         int | None, typer.Option(metavar="J", help="Also hear J readings a step, from the others in turn.")
     ] = None,
@@ -71,6 +76,10 @@ def select(
             _RULES, "FILE.csv", "A table of sensors with their cost, group, rule, tolerance and position."
         ),
     ] = None,
+    spacing: Annotated[
+        float | None,
+        panel_option(_RULES, "D", "The least distance between fixed sensors, in metres or as x and y."),
+    ] = None,
     split_devices: Annotated[
         bool, panel_option(_RULES, None, "Choose the sensors of one device singly.", "--split-devices")
     ] = False,
@@ -85,6 +94,12 @@ def select(
     candidates: model_options.Candidates = "outputs",
     process_noise: model_options.ProcessNoise = None,
     measurement_noise: model_options.MeasurementNoise = None,
+    reduce: Annotated[
+        str | None,
+        panel_option(
+            model_options.PANEL, "N|auto", "Cut a large model down to N states, and keep every sensor."
+        ),
+    ] = None,
     actuators: Annotated[
         bool, panel_option(model_options.PANEL, None, "Choose columns of B, not sensors.", "--actuators")
     ] = False,
@@ -124,6 +139,8 @@ def select(
             max_error_ratio=max_error_ratio,
             max_error=max_error,
             rotating=rotating,
+            readings=readings,
+            all=everything,
             method=method,
             delta=delta,
             horizon=horizon,
@@ -140,6 +157,7 @@ def select(
             forbid=_names(forbid),
             groups=[_names([names]) for names in group or ()],
             rules=rules,
+            spacing=spacing,
             split_devices=split_devices,
             survive=survive,
             continuous=continuous,
@@ -147,6 +165,7 @@ def select(
             candidates=candidates,
             process_noise=process_noise,
             measurement_noise=measurement_noise,
+            reduce=int(reduce) if reduce and reduce.isdecimal() else reduce,
             max_minutes=max_minutes,
             progress=advance,
         )

@@ -11,7 +11,7 @@ from fewsense.selection.constraints.objective import Goal
 from fewsense.selection.plans.assessment import certify, predict, worst_sensor
 from fewsense.selection.plans.figures import Alternative
 from fewsense.selection.plans.plan import ChosenSensor, Plan
-from fewsense.selection.searches.rotation import best_rotation
+from fewsense.selection.searches.rotation import Rotations
 from fewsense.selection.searches.task import Choice, Sample, Task
 
 
@@ -57,12 +57,13 @@ def _with_sample(plan: Plan, sample: Sample, unweighted: bool) -> Plan:
 
 def _with_rotation(plan: Plan, task: Task) -> Plan:
     forecast, extra = task.forecast, task.goal.rotating or 0
-    if not (turns := best_rotation(task, plan.indices)):
+    if not (turns := Rotations(forecast, task.rules, plan.indices, extra).best(task.progress)):
         notice("Every allowed sensor is chosen, so none is left to rotate.")
         return plan
-    if (largest := max(map(len, turns))) > extra:
+    units = task.units()
+    if (largest := int(units.sizes[units.unit_of[np.concatenate(turns)]].max())) > extra:
         notice(
-            f"A group of {largest} sensors rotates together, which is more than --rotating {extra}. "
+            f"A group of {largest} sensors rotates together, which is more than the {extra} a step that may. "
             f"Quiet steps follow it, so the mean stays within {extra}."
         )
     task.progress("Working out the error with rotation", None)
@@ -84,11 +85,14 @@ def _with_rotation(plan: Plan, task: Task) -> Plan:
 
 
 def _with_verdicts(plan: Plan, task: Task) -> Plan:
-    """The worst sensor, and the lower bound. That is for fixed sets, and would slow the paper's methods."""
+    """The worst sensor, and the lower bound. That is for fixed sets and one linear model.
+
+    It would slow the paper's methods.
+    """
     forecast, predicted = task.forecast, plan.predicted
     worst = worst_sensor(forecast, np.array(predicted.sensor_errors), plan.indices, plan.limits.sensors)
     bound = None
-    if task.gramian.whitened and not plan.rotation:
+    if task.gramian.whitened and not plan.rotation and len(plan.model.models) == 1:
         task.progress("Bounding the best possible error", None)
         bound = lower_bound(forecast.with_all, len(plan.sensors))
     return dataclasses.replace(

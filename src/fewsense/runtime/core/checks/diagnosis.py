@@ -40,7 +40,7 @@ class Diagnosis:
         self.of_shadow: list[Finding] = []
         self.turn_sums = np.zeros((3, model.m))
         """As `ShadowCheck.virtual_sums`, from turns."""
-        self.audited = False
+        self.audited = self.rotates = False
         self.steps_since_shadow = 0
         self.steps_since_witnessed: int | None = None
         """Since sensors that the main filter does not use were last compared with it."""
@@ -70,7 +70,8 @@ class Diagnosis:
         waiting = self.waiting
         waiting.append(step)
         if len(waiting) > lag and waiting[-1 - lag].step > self._examined:
-            one = Block([revise(waiting[-1 - lag]) if lag else step])
+            doubted = [f.sensor for f in self.of_block + self.of_shadow if f.sensor is not None]
+            one = Block([revise(waiting[-1 - lag]) if lag else step], blamed=doubted)
             self._examined = one.steps[0].step
             self.of_step = [finding for check in self._each_step for finding in check.examine(one)]
         count = BLOCK_STEPS
@@ -104,5 +105,6 @@ class Diagnosis:
         if any(finding not in self.of_block for finding in jumps):
             self._clean_blocks = 0
         self.of_block = self.main.examine(block) + jumps
-        self.of_block += self.rotation.examine(block.blaming(self.of_block))
+        if self.rotates:  # otherwise only doubted sensors have turns, and they are no fair sample
+            self.of_block += self.rotation.examine(block.blaming(self.of_block))
         self.turn_sums = with_errors(self.turn_sums, block)
