@@ -104,6 +104,7 @@ def _summary(run: "Replay") -> dict[str, Any]:
         "absent": run.absent,
         "trusted": float(run.trusted.mean()),
         "alarms": dict(run.alarms),
+        "notices": run.notices,
         **run.scores.summary(),
         "predicted_rmse": run.predicted_rmse,
         "full": run.full_scores.summary(),
@@ -127,6 +128,8 @@ def _print_summary(run: "Replay") -> None:
         print(f"{run.trusted.mean():.1%} of the steps were trusted.")
     for name, steps_up in run.alarms.most_common(_MOST_ALARMS):
         print(f"  {name!r} was up for {count_text(steps_up, 'step')}.")
+    for message in run.notices[:_MOST_ALARMS]:
+        print(message)
     if not run.scores.counts.any():
         print("The log holds no unchosen sensor, so the estimates were not checked.")
         return
@@ -149,4 +152,4 @@ def _print_summary(run: "Replay") -> None:
     if not run.smooth:
         print(f"The plan predicted an RMSE of {run.predicted_rmse:.4g}.")
     if own.coverage < 0.85:
-        print("The intervals are too narrow for this log. If the plant has changed, fit on newer rows.")
+        print("The intervals are too narrow for this log. Try --audits, or fit on newer rows.")

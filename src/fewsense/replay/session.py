@@ -35,7 +35,8 @@ from fewsense.selection.plans.plan import Plan, load_plan
 from fewsense.text import listing
 
 _BLOCK_CELLS = 2**15
-_TOLD = frozenset({"alarm", "failover", "sensor_crept"})
+_OF_THE_MODEL = frozenset({"sensor_crept", "noise"})
+_TOLD = _OF_THE_MODEL | {"alarm", "failover"}
 _MOST_TOLD = 100
 _ROWS_A_REPORT = 256
 
@@ -186,6 +187,8 @@ class Replay:
         self._rejections, self._coasting = np.zeros(steps, dtype=np.int32), np.zeros(steps, dtype=bool)
         self.disputed: dict[int, frozenset[int]] = {}
         """By row, the sensors whose own values were not trusted, though the step may have been."""
+        self.notices: list[str] = []
+        """What the run had to say of the model: sensors that have crept, and noise that is far off."""
         self._heard = np.zeros(self.readings.shape, dtype=bool)
 
     def _tallied(self, playback: Playback, progress: Progress | None) -> Iterator[Step]:
@@ -200,6 +203,7 @@ class Replay:
             if events:
                 told = [(at, event.message) for event in events if event.kind in _TOLD]
                 self.story += told[: _MOST_TOLD - len(self.story)]
+                self.notices += [event.message for event in events if event.kind in _OF_THE_MODEL]
                 events.clear()
             if progress and at % _ROWS_A_REPORT == 0:
                 progress("Replaying", at / len(self.readings))

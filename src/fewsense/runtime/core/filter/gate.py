@@ -74,7 +74,7 @@ def screen(
             streaks[roster.slots[sensor]] = streak
     outside = _outside(roster, readings)
     # Coming back takes a closer fit than staying in, or a sensor at the edge would flicker.
-    rejected = sizes > np.where(outside, min(limit, _IMPLAUSIBLE), limit) / (1 + (streaks >= _PERSISTENT))
+    rejected = sizes > np.where(outside, min(limit, _IMPLAUSIBLE), limit) / (1 + (streaks > 0))
     streaks = np.where(np.isnan(sizes), streaks, np.where(rejected, streaks + 1, 0))
     if not streaks.any():
         return Screening(prior, None, GateMemory(restlessness))

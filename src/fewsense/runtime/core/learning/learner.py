@@ -52,14 +52,15 @@ class Learner:
         self._slowness = _slowness(fitted)
 
     def add(self, block: Block, unsound: Collection[int]) -> None:
-        """Nothing is learnt from a sensor that is not sound, nor from a filter that has fused one."""
+        """Nothing is learnt from a sensor that is not sound, nor from a filter that has been pulled off."""
         steps, of_shadow = block.steps, block.mains is not block.steps
         run, last = self._runs[of_shadow], steps[-1]
         if not of_shadow:
             self._steps_since_model += len(steps)
-        tainted = not set(unsound).isdisjoint(last.sensors[block.residuals.fused.any(axis=0)].tolist())
-        if not (tainted and set(unsound) & set(block.mains[-1].sensors[block.mains[-1].fused].tolist())):
+        main = block.mains[-1]
+        if rests_on_sound := not unsound or set(unsound).isdisjoint(main.sensors[main.fused].tolist()):
             self._add_errors(block, unsound)
+        tainted = not rests_on_sound or _is_pulled_off(block)
         if run and (tainted or steps[0].step != run[-1].step + 1):
             self._close(of_shadow)
         if of_shadow:
@@ -109,7 +110,7 @@ class Learner:
         self.updates = saved["updates"]
 
     def _add_errors(self, block: Block, unsound: Collection[int]) -> None:
-        """Virtual values show the offsets of the sensors that are seldom heard, and residuals those of the rest."""
+        """Virtual values show the offsets of sensors that are seldom heard, and residuals the rest's."""
         if own := block.mains is block.steps:
             residuals = block.residuals
             errors = np.where(residuals.fused & (np.abs(residuals.residual) < _OUTLIER), block.errors, np.nan)
@@ -157,8 +158,20 @@ class Learner:
         yield
 
 
+def _is_pulled_off(block: Block) -> bool:
+    """Whether the filter has fused outliers that outweigh all the other readings together."""
+    if (virtual := block.virtual) is None or not (np.abs(virtual.errors) > _OUTLIER * virtual.deviations).any():
+        return False
+    if block.mains is block.steps:
+        fused = [np.isin(virtual.sensors, s.turn.sensors[s.turn.fused] if s.turn else ()) for s in block.steps]
+    else:
+        fused = list(block.residuals.fused[:, virtual.sensors])
+    powers = np.square(virtual.errors / virtual.deviations)[np.array(fused)]
+    return bool(powers[powers > _OUTLIER**2].sum() > block.residuals.counts.sum())
+
+
 def _is_regular(step: Step) -> bool:
-    """Whether it was predicted from the step before by the model alone, with no gap, jump or unknown start."""
+    """Whether the model alone predicted it from the step before, with no gap, jump or unknown start."""
     before = step.before
     return not (before.predicted or isinstance(before.estimate.spread, Diffuse) or before.gate.streaks)
 

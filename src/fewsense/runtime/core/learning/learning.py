@@ -12,6 +12,7 @@ from fewsense.runtime.core.finding import Finding
 from fewsense.runtime.core.learning.calibrator import Calibrator
 from fewsense.runtime.core.learning.learner import Learner
 from fewsense.runtime.core.learning.promise import Promise
+from fewsense.runtime.core.learning.stated_noise import StatedNoise
 from fewsense.runtime.core.verdict.standings import Standings
 from fewsense.runtime.core.widths import Widths
 from fewsense.runtime.event import Event
@@ -31,6 +32,7 @@ class Learning:
         if settings.learn and not able:
             message = "Only a Kalman filter with one linear model learns. The intervals are still calibrated."
             events.append(Event("settings", message))
+        self._noise = None if self._adapts else StatedNoise()
         self._told: dict[int, float] = {}
         self.switch_to(plan)
 
@@ -56,6 +58,8 @@ class Learning:
             self.calibrator.add(block, standings.faulty)
             if self.promise and block.mains is block.steps:
                 self.promise.add(block.steps[0])
+            if self._noise and block.mains is block.steps and (event := self._noise.add(block)):
+                self._events.append(event)
             if self.learner:
                 self.learner.add(block, unsound)
                 self._tell_of_creep(self.learner.creep.crept)

@@ -19,7 +19,7 @@ class Kind(StrEnum):
 
 ADVICE = {
     Kind.ESTIMATE_DIVERGING: "Repair any sensor that is named; if none is, select a plan with more sensors.",
-    Kind.MODEL_MISMATCH: "Find what changed in the plant, then fit or correct the model and select again.",
+    Kind.MODEL_MISMATCH: "Find what changed in the plant. Then fit again, with --model if it is your own.",
     Kind.FALLING_BEHIND: "Free the gateway's CPU, choose fewer sensors, or move the shadow elsewhere.",
     Kind.SENSOR_FAULTY: "Check the sensor, or the plant near it. If it is the sensor, mend or forbid it.",
     Kind.SENSOR_SILENT: "Check power, the network link and the topic.",
