@@ -12,14 +12,18 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
 
 from benchmarks.selection_scale import METER
 from benchmarks.tables import print_table
 from fewsense import Notice, read_log
+from fewsense.readings.amendments import HEADER
 from harness.logs import field, frame
 from harness.support import FEWSENSE
 
 SIZES = [(8_760, 36), (87_600, 36), (2_000, 200), (20_000, 200), (500, 3_000)]
+RECORDED_DAYS = (3, 10, 30)
 BUDGET = 20
 MISSING = 0.05
 LONG_STEPS, LONG_SENSORS = 5_000, 50
@@ -55,6 +59,25 @@ def rows(folder):
         )
 
 
+def recording_rows(folder):
+    """Logs as `record` writes them. The longest takes 2.7 GB of disk."""
+    day, names = field(8640, 200), pa.array([f"site/room{j:03}/temperature" for j in range(200)])
+    rng, blank, days = np.random.default_rng(0), pa.nulls(day.size), 0
+    (folder / "log.csv").write_bytes(HEADER)
+    for wanted in RECORDED_DAYS:
+        with (folder / "log.csv").open("ab") as file:
+            for at in range(days, days := wanted):
+                times = 1.8e9 + 10 * (8640 * at + np.arange(8640))[:, None] + rng.uniform(0, 1, day.shape)
+                # Forward and back in turn, so that one day runs on into the next.
+                values = day[:: (-1) ** at].round(2).ravel()
+                columns = [times.round(6).ravel(), names.take(np.tile(np.arange(200), 8640)), values]
+                options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+                pyarrow.csv.write_csv(
+                    pa.table([*columns, blank, blank, blank], list("abcdef")), file, options
+                )
+        yield days, f"{days * day.size:,}", metered(folder, "fit", "log.csv", "-o", "model.npz")
+
+
 def cpu_seconds(work, *arguments):
     began = time.process_time()
     work(*arguments)
@@ -86,6 +109,9 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         print_table(
             f"CPU time and peak memory, with {MISSING:.0%} of readings missing", header, rows(Path(folder))
+        )
+        print_table(
+            "A recording of 200 sensors every 10 s", ["Days", "Rows", "`fit`"], recording_rows(Path(folder))
         )
         print_table(
             f"CPU time to read {LONG_STEPS * LONG_SENSORS:,} rows",

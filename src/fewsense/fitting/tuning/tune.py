@@ -15,6 +15,7 @@ from fewsense.fitting.tuning.search import Search
 from fewsense.fitting.tuning.tuned import Check, Tuned
 from fewsense.logs import read_log
 from fewsense.logs.formats.sources import sole
+from fewsense.logs.unwrapping import angles_of, unwrapped
 from fewsense.models.files import load_model
 from fewsense.models.model import Z95, Model
 from fewsense.progress import Progress, silent
@@ -45,7 +46,8 @@ def tune_in_detail(model: Any, log: Any, *, progress: Progress | None = None, **
         raise InputError(f"--dt is {dt:g}, but the model's step is {given.dt:g} s. Change dt in the model.")
     progress("Reading the log", None)
     with blaming(sole(log)):
-        Y, U = read_log(log, model=given, **log_flags).line_up(given)
+        read = read_log(log, model=given, **log_flags)
+        Y, U = unwrapped(read, angles_of(given, read)).line_up(given)
         whole = _stretch(given, batch.Block(Y, None, U))
         heard = _heard(given, whole.Y)
     if any(own.correlated for own in given.models):

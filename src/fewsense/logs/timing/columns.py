@@ -80,7 +80,7 @@ def refuse_unread_times(table: Table, numbers: Numbers) -> None:
 
 
 def _are_moments(counts: Floats | None) -> bool:
-    """Under any name: a spreadsheet's days that fall on whole minutes, or unix seconds on a beat, in order."""
+    """Under any name: a spreadsheet's days on whole minutes, or unix seconds on a beat, in order."""
     known = np.zeros(0) if counts is None else counts[~np.isnan(counts)]
     if len(np.unique(known)) < 10 or (np.diff(known) < 0).any():
         return False

@@ -11,7 +11,7 @@ from fewsense.readings.habits.quality import is_good
 from fewsense.readings.payloads import influx, senml
 from fewsense.readings.payloads.quantities import NO_VALUE, convert, is_known, split_quantity
 from fewsense.readings.payloads.records import Record
-from fewsense.readings.payloads.siblings import is_marked_bad, stated_unit
+from fewsense.readings.payloads.siblings import said_of
 from fewsense.readings.payloads.stamps import read_stamp
 from fewsense.readings.reasons import Reason, Unusable
 from fewsense.readings.source import Source
@@ -31,6 +31,7 @@ class Channel:
     """How to get one sensor's or input's readings out of its topic's messages: `read` each of its `items`."""
 
     __slots__ = (
+        "_holder",
         "_last",
         "_only_name",
         "_time_unit",
@@ -66,6 +67,7 @@ class Channel:
             self.value = parse_path(source.field or "v", name)
             self.time = parse_path(source.time_field, name) if source.time_field else None
             self.quality = parse_path(source.quality_field, name) if source.quality_field else None
+        self._holder = self.value[:-1]
         lookups = [at for at, hop in enumerate(self.value) if isinstance(hop, tuple)]
         end = next((at + 1 for at in lookups if at + 1 not in lookups), 0)
         self.array: FieldPath = self.value[:end]
@@ -156,17 +158,19 @@ class Channel:
         field = self.source.field
         if field is None and type(document) is not dict:
             return self._number(document), None
-        key: Any = self.value[-1]
-        holder: Any = self._find(document, item, self.value[:-1]) if type(key) is str else None
-        raw = holder.get(key, ABSENT) if type(holder) is dict else self._find(document, item, self.value)
-        beside = type(holder) is dict
-        if beside and self.source.quality_field is None and is_marked_bad(holder, key):
+        key, bad, unit = self.value[-1], False, ""
+        holder = self._find(document, item, self._holder) if self._holder else document
+        if type(holder) is dict and type(key) is str:
+            raw, (bad, unit) = holder.get(key, ABSENT), said_of(holder, key, document)
+        else:
+            raw = self._find(document, item, self.value)
+        if bad and self.source.quality_field is None:
             raise Unavailable(Reason.BAD_QUALITY, _MARKED_BAD + '; quality_field = "" overlooks that')
         if raw is ABSENT:
             if field is None:
                 raise Unusable(Reason.UNDECODABLE, 'the payload has no "v"; set `field` for this sensor')
             raise NotMentioned(Reason.MISSING, f"the payload has no {self.record_name}")
-        value = self._number(raw, stated_unit(holder, key, document) if beside else "")
+        value = self._number(raw, unit)
         # Devices that send the mark only when it is bad pass too.
         if (
             self.quality

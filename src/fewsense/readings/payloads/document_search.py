@@ -21,7 +21,7 @@ from fewsense.readings.habits.quality import is_good
 from fewsense.readings.payloads import field_roles as roles
 from fewsense.readings.payloads.found import UNREAD, Found, Series, join
 from fewsense.readings.payloads.quantities import NO_VALUE, split_quantity
-from fewsense.readings.payloads.siblings import is_marked_bad, siblings, stated_unit
+from fewsense.readings.payloads.siblings import said_of, siblings
 from fewsense.readings.payloads.stamps import PER_SECOND, read_stamp, unit_by_size
 from fewsense.readings.reasons import Unusable
 
@@ -178,14 +178,10 @@ class DocumentSearch:
                 yield from self._visit(child, (*path, key), stamp, why)
                 continue
             quality = (*path, keys.quality) if key == keys.value and keys.quality else ()
-            bad = (
-                not is_good(node[quality[-1]])
-                if quality
-                else key in beside.marks and is_marked_bad(node, key)
-            )
-            if bad and as_quantity(child):
+            bad, unit = said_of(node, key, self._document)
+            if (bad or (quality and not is_good(node[quality[-1]]))) and as_quantity(child):
                 child = None
-            unit = stated_unit(node, key, self._document) or roles.ZIGBEE_UNITS.get(key, "") * self._zigbee
+            unit = unit or roles.ZIGBEE_UNITS.get(key, "") * self._zigbee
             yield from self._leaf(child, (*path, key), stamp, why, unit, quality)
 
     def _is_id(self, path: FieldPath) -> bool:

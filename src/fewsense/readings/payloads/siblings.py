@@ -51,18 +51,17 @@ def siblings(keys: tuple[Any, ...]) -> Siblings:
     )
 
 
-def is_marked_bad(holder: dict[Any, Any], key: str) -> bool:
-    marks = siblings(tuple(holder)).marks.get(key, ())
-    return any(quality.is_plainly_bad(mark, holder[mark]) for mark in marks)
+def said_of(holder: dict[Any, Any], key: str, document: Any) -> tuple[bool, str]:
+    """Whether `holder[key]` is plainly marked bad, and its unit or "". `holder` is `document`, or in it."""
+    marks, units, stems, _ = siblings(tuple(holder))
+    bad = key in marks and any(quality.is_plainly_bad(mark, holder[mark]) for mark in marks[key])
+    unit = holder[units[key]] if key in units else stems and _by_stem(holder, stems, key)
+    if not unit and document is not holder and type(document) is dict:
+        unit = (stems := siblings(tuple(document)).stems) and _by_stem(document, stems, key)
+    return bad, usual_spelling(unit.strip()[:_LONGEST_UNIT]) if type(unit) is str else ""
 
 
-def stated_unit(holder: dict[Any, Any], key: str, document: Any) -> str:
-    """Of `holder[key]`, where `holder` is the message's `document` or an object in it; or ""."""
-    own = siblings(tuple(holder))
-    unit = holder[own.units[key]] if key in own.units else None
-    for outer in (holder, document) if type(document) is dict and document is not holder else (holder,):
-        for stem, unit_key in (own if outer is holder else siblings(tuple(outer))).stems.items():
-            name = roles.squeezed(key)
-            if unit is None and _SHARES_UNIT.get(name, name).startswith(stem):
-                unit = outer[unit_key]
-    return usual_spelling(unit.strip()[:_LONGEST_UNIT]) if type(unit) is str else ""
+def _by_stem(holder: dict[Any, Any], stems: dict[str, str], key: str) -> Any:
+    name = roles.squeezed(key)
+    name = _SHARES_UNIT.get(name, name)
+    return next((holder[unit_key] for stem, unit_key in stems.items() if name.startswith(stem)), None)
