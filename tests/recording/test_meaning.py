@@ -1,5 +1,6 @@
 """`record`, the log reader and `run` find the same sensors and the same values in a stream of messages."""
 
+import json
 import unicodedata
 import warnings
 
@@ -8,6 +9,8 @@ import pytest
 
 from fewsense import Notice, read_log
 from fewsense.readings.payloads.found import UNREAD
+from fewsense.recording.log_file import LogFile
+from fewsense.recording.survey import Survey
 from harness.logs import fading
 from harness.messages import START, captured, encoded, from_capture, heard_live, recorded
 from harness.support import ROOT
@@ -64,6 +67,9 @@ SHAPES = {
     "nested": lambda j, v: {"head": {"origin": {"knoten": 700 + 3 * j}}, "body": {"x": v}},
     "in an array of one": lambda j, v: {"rows": [{"about": {"pkt": f"p{j}"}, "x": v}]},
     "the unit alone": lambda j, v: {"value": v, "unit": "%VW"[j]},
+    "a row": lambda j, v: ["abc"[j], v],
+    "a phase": lambda j, v: {"phase": f"L{j}", "x": v},
+    "a running number": lambda j, v: {"no": j, "x": v},
     "a key": lambda j, v: {f"Pump {j}": {"x": v}},
     "a label that one lacks": lambda j, v: {"id": "m", "x": v} | ({"leg": f"L{j}"} if j else {}),
     "line protocol": lambda j, v: f"power,meter=m{f',phase=L{j}' * bool(j)} watts={v}",
@@ -156,6 +162,9 @@ def test_a_device_that_had_the_topic_to_itself_keeps_its_name(tmp_path):
         lambda v, bad: {"Value": v} | ({"StatusCode": 0x808C0000} if bad else {}),
         lambda v, bad: {"temp": v, "valid": not bad},
         lambda v, bad: {"temp": v, "tempQuality": "Uncertain" if bad else "Good"},
+        lambda v, bad: {"x": v, "error": bad},
+        lambda v, bad: {"value": v, "state": "FAULT" if bad else "OK"},
+        lambda v, bad: f'm x={v},quality="{"bad" if bad else "good"}"',
         lambda v, bad: {"v": v, "q": 24 if bad else 192},
     ],
 )
@@ -241,3 +250,40 @@ def test_a_capture_and_a_recording_judge_a_clock_alike(tmp_path):
     for path in ("log.csv", "capture.txt"):
         log = read_log(tmp_path / path)
         assert (log.start, log.values.T.tolist()) == (pytest.approx(START, abs=0.6), [SERIES[0]] * 2)
+
+
+@pytest.mark.parametrize(
+    "beside",
+    [
+        {"temperature_unit": "fahrenheit", "linkquality": 80},
+        {"status": "Standby, no faults"},
+        {"status": {"last_error": "timeout"}},
+        {"status": 1_800_000_000},
+    ],
+)
+def test_what_only_looks_like_a_unit_or_a_bad_mark_changes_nothing(beside):
+    notes = Notes({"a": {"field": "temperature", "unit": "°C"}})
+    assert notes.readings("sensors/a", json.dumps({"temperature": 20.5} | beside)) == [("a", 20.5, None)]
+
+
+def test_what_was_learnt_of_ids_lasts_across_a_restart(tmp_path):
+    messages = encoded(
+        (60 * k + j, "up", {"k": j, "x": SERIES[j][k]}) for j in range(3) for k in range(ROUNDS)
+    )
+    first, _ = recorded(messages[:90], tmp_path / "first.csv")
+    second = Survey(LogFile(tmp_path / "log.csv"))
+    second.restore(json.loads(json.dumps(first.saved())))
+    for time, topic, payload in messages[90:]:
+        second.take(topic, payload, False, time)
+    second.finish()
+    second.log.close()
+    assert second.tables() == first.tables()
+    assert read_log(tmp_path / "log.csv").values.T.tolist() == [series[30:] for series in SERIES]
+
+
+@pytest.mark.parametrize("beside", [{"units": {"temp": "F"}}, {"hum": 40, "unit": "F"}, {"temp_unit": "F"}])
+def test_a_unit_is_found_wherever_it_stands_beside_the_value(beside):
+    notes = Notes({"a": {"field": "temp", "unit": "°C"}})
+    assert notes.readings("sensors/a", json.dumps({"temp": 212} | beside)) == [
+        ("a", pytest.approx(100), None)
+    ]

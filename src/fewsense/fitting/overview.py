@@ -12,7 +12,17 @@ from fewsense.readings.habits.not_sensors import COUNTER, ECHO, POSITION, TOTAL
 from fewsense.text import listing
 
 _MOST_LINES = 12
-_KEEPABLE = (COUNTER, TOTAL, POSITION, ECHO, "a diagnostic", "a stamp", "a part of the date", "an id")
+_KEEPABLE = (
+    COUNTER,
+    TOTAL,
+    POSITION,
+    ECHO,
+    "a diagnostic",
+    "a quality mark",
+    "a stamp",
+    "a part of the date",
+    "an id",
+)
 
 
 @dataclass(frozen=True)

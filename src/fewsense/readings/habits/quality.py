@@ -16,10 +16,13 @@ _BAD = re.compile(
     r"(^|[^a-z])(bad|uncertain|invalid|err|fail|fault|suspect|questionable|reject|offline|missing|stale|"
     r"disconnect|time[d _]*out|not?[ _]?(ok|valid|good|connected))"
 )
-_GOOD = re.compile(r"\W*(good|ok\W*$|valid|pass|normal|no[ _]?(err|fault))")
+_GOOD = re.compile(r"\W*(good|ok\W*$|valid|pass|normal)|(.*[^a-z])?no[ _]?(err|fault|fail)")
+FAULT_NAMES = ("error", "err", "fault", "failed", "invalid")
 OPC_GOOD = range(192, 256)
-# OPC UA's status has its severity in the top two of 32 bits, and 0 is good.
-_UA_UNCERTAIN = 2**30
+# The top four of the 32 bits of OPC UA's status, for uncertain and for bad. 0 is good.
+_UA_NOT_GOOD = (0x4, 0x8)
+# Of a mark that is an object.
+_PARTS = ("code", "symbol", "value", "status", "quality")
 
 
 def judged_by(name: str) -> str | None:
@@ -36,15 +39,21 @@ def word_verdict(word: str) -> bool | None:
 
 def is_plainly_bad(name: str, mark: Any) -> bool:
     """Whether a mark under this name says so in any device's dialect. Small numbers differ among those."""
+    if name.lower() in FAULT_NAMES:  # a number there may be a controller's error
+        return mark is True
     if type(mark) is dict:
-        return any(is_plainly_bad(name, part) for part in mark.values() if type(part) is not dict)
+        return any(
+            type(part) is not dict and is_plainly_bad(name, part)
+            for key, part in mark.items()
+            if str(key).lower() in _PARTS
+        )
     if type(mark) is str:
         return word_verdict(mark) is False
     if type(mark) is bool:
         return not mark and not re.search("flag|stat", name, re.IGNORECASE)
     if type(mark) is not int:
         return False
-    return _UA_UNCERTAIN <= mark < 3 * _UA_UNCERTAIN or (mark == 0 and "valid" in name.lower())
+    return mark >> 28 in _UA_NOT_GOOD or (mark == 0 and "valid" in name.lower())
 
 
 def is_good(mark: Any) -> bool:

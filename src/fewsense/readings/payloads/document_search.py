@@ -168,12 +168,14 @@ class DocumentSearch:
                 continue
             if (key in keys.identities and _as_id(key, child) is not None) or self._is_id((*path, key)):
                 continue
-            if key in beside.describing and _is_mark(child, bool(keys.value)):
+            if key in beside.describing and keys.value:
                 continue
             envelope = key in keys.housekeeping or (contents and key not in contents)
             if key == "nvalue" and node.get("svalue"):  # Domoticz's switch, beside a reading
                 envelope = True
             why = left_out or ("housekeeping" if envelope else "")
+            if key in beside.describing and type(child) in (int, str):  # a fraction there is a reading
+                why = why or "a quality mark"
             if type(child) in (dict, list):
                 yield from self._visit(child, (*path, key), stamp, why)
                 continue
@@ -263,9 +265,8 @@ class DocumentSearch:
 
     def _text(self, text: str, path: FieldPath, stamp: Stamp, left_out: str) -> Iterator[Found]:
         parts = joined_values(text)
-        if 1 < len(parts) <= LONGEST_VECTOR and 2 * sum(bool(split_quantity(part)) for part in parts) > len(
-            parts
-        ):
+        numbers = sum(bool(split_quantity(part)) for part in parts)
+        if 1 < len(parts) <= LONGEST_VECTOR and 2 * numbers >= len(parts) + bool(path):
             for at, part in enumerate(parts):
                 if as_quantity(part):
                     yield from self._leaf(part, (*path, at), stamp, left_out)
@@ -276,11 +277,6 @@ class DocumentSearch:
 def item_ids(item: dict[Any, Any]) -> list[str]:
     """The keys of an array's item that are named like ids, the most particular first."""
     return sorted((key for key, _ in _ids(item)), key=lambda key: key in ("model", "type"))
-
-
-def _is_mark(child: Any, beside_a_value: bool) -> bool:
-    """Under a name such as `status`, a fraction is a reading, and an object may hold some."""
-    return beside_a_value or type(child) not in (float, dict, list)
 
 
 @lru_cache(maxsize=4096)

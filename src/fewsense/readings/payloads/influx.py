@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping
 
+from fewsense.readings.habits.quality import OWN_NAME, is_plainly_bad
 from fewsense.readings.payloads.quantities import NUMBER
 from fewsense.readings.payloads.records import Record
 from fewsense.readings.reasons import Reason, Unusable
@@ -34,10 +35,14 @@ def read_lines(text: str) -> list[Record]:
         tags = {MEASUREMENT: measurement}
         tags |= {_unescape(key): _unescape(value) for key, value in sorted(_TAG.findall(line["tags"]))}
         stamp = int(line["stamp"]) if line["stamp"] else None
-        for key, raw in _FIELD.findall(line["fields"]):
-            if (value := _value(raw)) is not None:
-                name = _unescape(key)
-                records.append(Record(name, value, stamp, "", f"{measurement}.{name}", tags))
+        fields = [(_unescape(key), _value(raw)) for key, raw in _FIELD.findall(line["fields"])]
+        marks = (pair for pair in (*tags.items(), *fields) if type(pair[1]) in (str, bool))
+        good = not any(
+            name[1:] and OWN_NAME.fullmatch(name) and is_plainly_bad(name, mark) for name, mark in marks
+        )
+        for name, value in fields:
+            if value is not None:
+                records.append(Record(name, value, stamp, "", f"{measurement}.{name}", tags, good))
     if not records:
         raise Unusable(Reason.UNDECODABLE, "the payload is not InfluxDB line protocol")
     return records

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fewsense.readings.field_paths import EVERY, FieldPath, as_text, path_text
+from fewsense.readings.field_paths import EVERY, FieldPath, as_text, joined_values, path_text
 from fewsense.readings.habits import identity
 from fewsense.readings.habits.identity import Hint, Label
 from fewsense.readings.payloads import field_roles as roles
@@ -27,6 +27,8 @@ from fewsense.readings.payloads.siblings import siblings
 
 _MOST_LABELS, _DEEPEST_LABEL, _LONGEST_LABEL = 40, 3, 80
 _MOST_ROWS = 60_000
+_CELLS_JUDGED = 4
+_NUMBERED = ("no", "num", "number")
 _POSITION = "[]"
 _SWITCHES = frozenset(("on", "off", "open", "closed", "true", "false"))
 
@@ -47,6 +49,11 @@ class _Row(NamedTuple):
 
 def possible_ids(node: Any, path: FieldPath = ()) -> Iterator[tuple[FieldPath, str | int]]:
     """The texts and whole numbers of an object, outside its arrays, that could tell it from others."""
+    if type(node) in (list, str):  # a row, such as ["north", 20.5] or north;20.5
+        cells = joined_values(node) if type(node) is str else node
+        for at, cell in enumerate(cells[:_CELLS_JUDGED] if len(cells) > 1 else ()):
+            if type(cell) is str and len(cell) <= _LONGEST_LABEL and not as_quantity(cell):
+                yield (at,), cell.strip()
     for key, child in node.items() if type(node) is dict else ():
         if type(key) is not str or not key or '"' in key:
             continue
@@ -54,7 +61,11 @@ def possible_ids(node: Any, path: FieldPath = ()) -> Iterator[tuple[FieldPath, s
             yield from possible_ids(child, (*path, key))
         elif type(child) is int or (type(child) is str and 0 < len(child) <= _LONGEST_LABEL):
             why = roles.why_no_reading(*map(str, path), key)
-            if why in ("", "an id") and not _is_decimal(child) and not _is_mark(node, key):
+            if (
+                (why in ("", "an id") or key.lower() in _NUMBERED)
+                and not _is_decimal(child)
+                and not _is_mark(node, key)
+            ):
                 yield (*path, key), child.strip() if type(child) is str else child
 
 
@@ -94,7 +105,7 @@ class LabelSearch(DocumentSearch):
 
     def _array(self, items: list[Any], path: FieldPath, stamp: Stamp, left_out: str) -> Iterator[Found]:
         if not any(type(item) is dict for item in items):
-            for at, item in enumerate(items[:2]):
+            for at, item in enumerate(items[:_CELLS_JUDGED]):
                 yield from self._visit(item, (*path, str(at)), stamp, left_out)
             return
         outer, scope = self._row, scope_of(path)

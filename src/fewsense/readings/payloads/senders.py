@@ -107,7 +107,10 @@ class Senders:
                 return None
             trial = _Trial(before, before, before, keys)
         else:
-            if type(document) not in (dict, list) or len(self._watched) + len(self._trials) >= _MOST_TOPICS:
+            if (
+                type(document) not in (dict, list, str)
+                or len(self._watched) + len(self._trials) >= _MOST_TOPICS
+            ):
                 return None
             if not ((steady := dict(possible_ids(document))) or _has_items(document)):
                 self._watched[topic] = {}, _with_keys_of(document, frozenset())
