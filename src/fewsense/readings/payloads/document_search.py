@@ -21,7 +21,7 @@ from fewsense.readings.habits.quality import is_good
 from fewsense.readings.payloads import field_roles as roles
 from fewsense.readings.payloads.found import UNREAD, Found, Series, join
 from fewsense.readings.payloads.quantities import NO_VALUE, split_quantity
-from fewsense.readings.payloads.siblings import is_marked_bad, siblings, stated_unit
+from fewsense.readings.payloads.siblings import said_of, siblings
 from fewsense.readings.payloads.stamps import PER_SECOND, read_stamp, unit_by_size
 from fewsense.readings.reasons import Unusable
 
@@ -168,24 +168,22 @@ class DocumentSearch:
                 continue
             if (key in keys.identities and _as_id(key, child) is not None) or self._is_id((*path, key)):
                 continue
-            if key in beside.describing and _is_mark(child, bool(keys.value)):
+            if key in beside.describing and keys.value:
                 continue
             envelope = key in keys.housekeeping or (contents and key not in contents)
             if key == "nvalue" and node.get("svalue"):  # Domoticz's switch, beside a reading
                 envelope = True
             why = left_out or ("housekeeping" if envelope else "")
+            if key in beside.describing and type(child) in (int, str):  # a fraction there is a reading
+                why = why or "a quality mark"
             if type(child) in (dict, list):
                 yield from self._visit(child, (*path, key), stamp, why)
                 continue
             quality = (*path, keys.quality) if key == keys.value and keys.quality else ()
-            bad = (
-                not is_good(node[quality[-1]])
-                if quality
-                else key in beside.marks and is_marked_bad(node, key)
-            )
-            if bad and as_quantity(child):
+            bad, unit = said_of(node, key, self._document)
+            if (bad or (quality and not is_good(node[quality[-1]]))) and as_quantity(child):
                 child = None
-            unit = stated_unit(node, key, self._document) or roles.ZIGBEE_UNITS.get(key, "") * self._zigbee
+            unit = unit or roles.ZIGBEE_UNITS.get(key, "") * self._zigbee
             yield from self._leaf(child, (*path, key), stamp, why, unit, quality)
 
     def _is_id(self, path: FieldPath) -> bool:
@@ -267,9 +265,8 @@ class DocumentSearch:
 
     def _text(self, text: str, path: FieldPath, stamp: Stamp, left_out: str) -> Iterator[Found]:
         parts = joined_values(text)
-        if 1 < len(parts) <= LONGEST_VECTOR and 2 * sum(bool(split_quantity(part)) for part in parts) > len(
-            parts
-        ):
+        numbers = sum(bool(split_quantity(part)) for part in parts)
+        if 1 < len(parts) <= LONGEST_VECTOR and 2 * numbers >= len(parts) + bool(path):
             for at, part in enumerate(parts):
                 if as_quantity(part):
                     yield from self._leaf(part, (*path, at), stamp, left_out)
@@ -280,11 +277,6 @@ class DocumentSearch:
 def item_ids(item: dict[Any, Any]) -> list[str]:
     """The keys of an array's item that are named like ids, the most particular first."""
     return sorted((key for key, _ in _ids(item)), key=lambda key: key in ("model", "type"))
-
-
-def _is_mark(child: Any, beside_a_value: bool) -> bool:
-    """Under a name such as `status`, a fraction is a reading, and an object may hold some."""
-    return beside_a_value or type(child) not in (float, dict, list)
 
 
 @lru_cache(maxsize=4096)
