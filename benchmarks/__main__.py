@@ -18,6 +18,7 @@ NAMES = [
     "selection_held_out",
     "recording",
     "sites",
+    "protect",
     "plants",
     "paper",
 ]

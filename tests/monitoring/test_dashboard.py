@@ -61,6 +61,7 @@ def test_the_page_follows_a_run_through_a_death_and_a_restart(serve, page):
     page.goto(served.url)
     expect(page.locator("#state")).to_have_text(re.compile("Waiting|Not trusted"))
 
+    page.click("summary")
     served.send(readings[:40], truths)
     expect(page.locator("#state")).to_have_text("Trusted")
     expect(page.locator(".tiles")).to_contain_text(re.compile(r"4 of 16.*−25% net.*\d ms.*True error", re.S))

@@ -18,11 +18,12 @@ from fewsense.cli.run import run
 from fewsense.cli.select import select
 from fewsense.cli.shadow import shadow
 from fewsense.cli.simulate import simulate
+from fewsense.cli.start import start
 from fewsense.errors import FewsenseError, InputError, Notice
 from fewsense.version import __version__
 
 app = typer.Typer(cls=Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in (demo, record, fit, select, check, replay, run, shadow, simulate, broker):
+for _command in (start, demo, record, fit, select, check, replay, run, shadow, simulate, broker):
     app.command(cls=Command)(_command)
 
 

@@ -5,11 +5,13 @@ import math
 import shlex
 import textwrap
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from fewsense.errors import FewsenseError
 from fewsense.models.scheduled import Scheduled
 from fewsense.selection.analysis.noise import heard_shares
 from fewsense.selection.analysis.stand_in import is_static
@@ -95,7 +97,22 @@ def print_plan(plan: Plan, output: Path, report: Path | None, offers: Sequence[O
     for remark in [*_rotation_table(plan), *_trade_off(plan, offers), *_remarks(plan, advised=bool(offers))]:
         print(remark)
     written = f"Wrote {output}" + (f" and {report}" if report else "")
-    print(f"{written}." if plan.actuators else f"{written}. Next: fewsense run {shlex.quote(str(output))}")
+    print(
+        f"{written}."
+        if plan.actuators
+        else f"{written}. Next: fewsense run {shlex.quote(str(_to_run(output)))}"
+    )
+
+
+def _to_run(plan: Path) -> Path:
+    """A configuration beside the plan that names it, as `record` writes one, knows the topics."""
+    from fewsense.runtime.config.config_file import load_settings
+
+    for path in sorted(plan.parent.glob("*.toml"), key=lambda path: (path.name != "site.toml", path)):
+        with suppress(FewsenseError):
+            if (named := load_settings(path).plan) and named.resolve() == plan.resolve():
+                return path
+    return plan
 
 
 def _figures(plan: Plan) -> list[tuple[str, str]]:

@@ -44,6 +44,10 @@ def run(
     virtual: Annotated[
         list[str] | None, option("Publish this sensor's estimate, or all.", None, "SENSOR")
     ] = None,
+    protect: Annotated[
+        bool | None, option("Publish every sensor: its reading, or its estimate when it fails.", "off")
+    ] = None,
+    home_assistant: serving.HomeAssistantFlag = False,
     encoding: serving.EncodingFlag = None,
     state: Annotated[Path | None, option("Keep a checkpoint here, and resume from it.", None, "DIR")] = None,
     http: serving.HttpFlag = None,
@@ -58,6 +62,7 @@ def run(
         broker=broker, name=name, estimator=estimator, forgetting=forgetting, shadow=shadow, clock=clock,
         max_wait=max_wait, lateness=lateness, gate=gate, failover=failover, encoding=encoding, state=state,
         http=http, learn=learn, virtual="all" if virtual == ["all"] else virtual or None,
+        protect=protect, home_assistant=home_assistant or None,
     )  # fmt: skip
     runtime = Runtime(source, observers=[Supervisor()], **flags)
     plan, settings = runtime.plan, runtime.settings

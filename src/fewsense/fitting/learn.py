@@ -65,7 +65,7 @@ class Fit:
     def caveat(self) -> str:
         """What the log was too short to know; "" if it was long enough."""
         steps, dt = len(self.log.values), self.log.dt
-        if steps >= _ENOUGH_STEPS or steps * dt >= _WEEK_SECONDS:
+        if is_long_enough(self.log):
             return ""
         timed = self.log.start is not None
         span = f"{steps} steps" + f", or {duration_text(steps * dt)}" * timed
@@ -79,6 +79,10 @@ class Fit:
             f"The log has only {span}, and that is too little: it has seen {unseen}, so the stated errors "
             f"are optimistic. {remedy}; a week or more of log makes a better start."
         )
+
+
+def is_long_enough(log: Log) -> bool:
+    return len(log.values) >= _ENOUGH_STEPS or len(log.values) * log.dt >= _WEEK_SECONDS
 
 
 def fit(

@@ -1,4 +1,4 @@
-"""Prometheus metrics, read off the monitor at each scrape. No label set grows with the number of sensors."""
+"""Prometheus metrics, read off the monitor at each scrape. Only opt-in ones grow with the sensors."""
 
 import time
 from collections.abc import Iterator, Mapping
@@ -10,6 +10,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Histo
 from prometheus_client.registry import Collector
 from prometheus_client.utils import floatToGoString
 
+from fewsense.monitoring.overview import learning_of
 from fewsense.monitoring.sensor_table import count_roles, roles_of
 from fewsense.runtime.core.verdict.alarms import ADVICE
 from fewsense.runtime.core.verdict.pace import LATENCY_BUCKETS
@@ -32,7 +33,8 @@ class Metrics(Collector):
         return generate_latest(self._registry)
 
     def collect(self) -> Iterator[Metric]:
-        for part in (self._health, self._alarms, self._errors, self._traffic, self._readings, self._pace):
+        parts = self._health, self._alarms, self._errors, self._learning, self._traffic, self._readings
+        for part in (*parts, self._pace, self._values) if self._monitor.attached else ():
             yield from part()
 
     def _health(self) -> Iterator[Metric]:
@@ -87,6 +89,41 @@ class Metrics(Collector):
         errors = {which: monitor.history.true_error(which) for which in ("main", "shadow")}
         measured = {which: error.measured for which, error in errors.items() if error}
         yield _gauge("true_error_rms", "Recent error per state against a simulator.", measured, "filter")
+
+    def _learning(self) -> Iterator[Metric]:
+        if (learnt := learning_of(self._monitor)) is None:
+            return
+        yield _counter(
+            "model_updates", "Times that the model has been updated by learning.", learnt["updates"]
+        )
+        text = "How far the sensors' means have moved from the fitted model's, in their usual deviations."
+        yield _gauge("model_moved", text, learnt["moved"])
+        crept = {each["name"]: each["amount"] for each in learnt["crept"]}
+        yield _gauge(
+            "sensor_crept", "How far it has drifted on its own, in its unit; five at most.", crept, "sensor"
+        )
+        yield _gauge(
+            "error_over_plan_ratio", "The virtual sensors' error over the promised one.", learnt["over_plan"]
+        )
+
+    def _values(self) -> Iterator[Metric]:
+        monitor = self._monitor
+        if not monitor.settings.sensor_metrics or (step := monitor.latest) is None:
+            return
+        names, everyone = monitor.model.sensors, np.arange(monitor.model.m)
+        estimates, deviations = monitor.estimates(everyone)
+        for name, text, column in (
+            ("reading", "Each sensor's last reading.", monitor.readings),
+            ("reading_age_seconds", "The age of that reading.", step.t - monitor.read_at),
+            ("estimate", "Each sensor's estimate.", estimates),
+            ("estimate_std", "The deviation of a real reading from that estimate.", deviations),
+            (
+                "sound",
+                "1 unless the sensor is suspect or out.",
+                [monitor.standings.state(s) == "sound" for s in range(len(names))],
+            ),
+        ):
+            yield _gauge(f"sensor_{name}", text, dict(zip(names, map(float, column), strict=True)), "sensor")
 
     def _traffic(self) -> Iterator[Metric]:
         vitals, traffic = self._monitor.vitals, self._monitor.vitals.traffic

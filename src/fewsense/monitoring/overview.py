@@ -14,6 +14,27 @@ from fewsense.version import __version__
 _EVENTS_SHOWN = 40
 
 
+def learning_of(monitor: Monitor) -> dict[str, Any] | None:
+    """What has been learnt since the fit. None if nothing is."""
+    if (learning := monitor.learning) is None or not (learning.learner or learning.promise):
+        return None
+    learner, model = learning.learner, monitor.model
+    return {
+        "updates": learner and learner.updates,
+        "moved": learner and learner.creep.moved,
+        "crept": [
+            {
+                "name": model.sensors[at],
+                "label": monitor.labels[at],
+                "amount": amount,
+                "unit": monitor.unit_of(at),
+            }
+            for at, amount in (learner.creep.crept if learner else {}).items()
+        ],
+        "over_plan": learning.promise and learning.promise.ratio,
+    }
+
+
 class Overview:
     def __init__(self, monitor: Monitor) -> None:
         self._monitor, self._points = monitor, PointMap.of(monitor.subject.plan)
@@ -82,6 +103,7 @@ class Overview:
                 for t, event in list(monitor.events)[: -_EVENTS_SHOWN - 1 : -1]
             ],
             "map": self._field(),
+            "learning": learning_of(monitor),
         }
 
     def _field(self) -> dict[str, Any] | None:

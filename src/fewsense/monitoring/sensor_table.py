@@ -56,7 +56,10 @@ class SensorTable:
 
     @cached_property
     def _folded_names(self) -> list[str]:
-        return [name.casefold() for name in self._monitor.model.sensors]
+        return [
+            f"{name}\n{label}".casefold()
+            for name, label in zip(self._monitor.model.sensors, self._monitor.labels, strict=True)
+        ]
 
     def page(self, search: str, role: str, page: int) -> dict[str, Any]:
         roles, found = roles_of(self._monitor), self._search(search.strip().casefold())
@@ -65,7 +68,9 @@ class SensorTable:
             found = found[roles[found] == Role[role]]
         pages = max(1, math.ceil(len(found) / PAGE_ROWS))
         page = min(page, pages - 1)
-        shown = found[np.argsort(roles[found], kind="stable")][page * PAGE_ROWS :][:PAGE_ROWS]
+        standings = self._monitor.standings
+        sound = ~np.isin(found, [*standings.out, *standings.suspects])
+        shown = found[np.lexsort((roles[found], sound))][page * PAGE_ROWS :][:PAGE_ROWS]
         rows = self._rows(shown, roles) if len(shown) else []
         return {"counts": counts, "found": len(found), "page": page, "pages": pages, "rows": rows}
 
@@ -84,11 +89,16 @@ class SensorTable:
                 rows.virtual(step)[0],
                 Z95 * np.sqrt(rows.variances(step.estimate.spread)) * widths,
             )
+        if monitor.protected:
+            estimates, deviations = monitor.estimates(sensors)
+            bands = Z95 * deviations
         counts, errors, predictions = monitor.virtual_sums(sensors)
         counts = np.where((counts > 0) & ~np.isin(sensors, monitor.vitals.listening), counts, np.nan)
         columns = {
             "estimate": estimates,
             "band": bands,
+            "reading": monitor.readings[sensors],
+            "age": monitor.now - monitor.read_at[sensors],
             "error": np.sqrt(errors / counts),
             "expected_error": np.sqrt(predictions / counts),
         }
@@ -97,11 +107,13 @@ class SensorTable:
         return [
             {
                 "index": sensor,
-                "name": (name := monitor.model.sensors[sensor]),
+                "name": monitor.model.sensors[sensor],
+                "label": monitor.labels[sensor],
                 "topic": monitor.subject.routes.sensor_topics[sensor],
-                "unit": monitor.settings.source(name).unit or monitor.model.facts.units[sensor],
+                "unit": monitor.unit_of(sensor),
                 "role": Role(roles[sensor]).name,
                 "standing": monitor.standings.state(sensor).value,
+                "cause": (out := monitor.standings.out.get(sensor)) and out.cause.value,
                 "waiting": sensor in monitor.vitals.unheard,
                 "received": ledger.received[sensor] if ledger else 0,
                 "dropped": drops.get(sensor, {}),

@@ -9,7 +9,7 @@ import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Mapping
 from functools import lru_cache
 from importlib.resources import files
-from typing import Any
+from typing import Any, Protocol
 
 import orjson
 from aiohttp import web
@@ -22,6 +22,7 @@ from fewsense.monitoring.sensor_table import SensorTable
 from fewsense.runtime.config.addresses import parse_listen
 from fewsense.runtime.event import Event
 from fewsense.runtime.side_loop import in_own_loop
+from fewsense.runtime.watching.chronicle import TIERS
 from fewsense.runtime.watching.monitor import Monitor, judge
 from fewsense.runtime.watching.observers import Observer
 from fewsense.selection.plans.plan import Plan
@@ -45,9 +46,17 @@ _MAIN_LOOP_SECONDS = 0.5
 _SILENT = logging.Logger("fewsense.http", logging.CRITICAL + 1)
 
 
+class Keeper(Protocol):
+    """What looks after the site, in `start`. It is there before any model is."""
+
+    view: dict[str, Any]
+
+    def emit(self, event: Event) -> None: ...
+
+
 class WebServer(Observer):
-    def __init__(self, monitor: Monitor, address: str) -> None:
-        self._monitor, self._address = monitor, address
+    def __init__(self, monitor: Monitor, address: str, keeper: Keeper | None = None) -> None:
+        self._monitor, self._address, self._keeper = monitor, address, keeper
         self.url: str | None = None
         """Where the dashboard is, once it runs."""
         self._waiting, self._reviewed_at, self._rested_at = 0, 0.0, 0.0
@@ -59,8 +68,11 @@ class WebServer(Observer):
             host, port = listener.getsockname()[:2]
             self.url = f"http://{f'[{host}]' if ':' in host else host}:{port}/"
             async with in_own_loop("http", lambda stop: self._serve(listener, stop)):
-                self._monitor.subject.emit(Event("http", f"The dashboard is at {self.url}", warning=False))
+                self._emit(Event("http", f"The dashboard is at {self.url}", warning=False))
                 yield
+
+    def _emit(self, event: Event) -> None:
+        (self._keeper or self._monitor.subject).emit(event)
 
     async def _serve(self, listener: socket.socket, stop: asyncio.Event) -> None:
         self._turn = asyncio.Lock()
@@ -85,6 +97,11 @@ class WebServer(Observer):
             return views(monitor.subject.plan)[0]
 
         def health(query: Query) -> web.Response:
+            if not monitor.attached:
+                connected = self._keeper is not None and self._keeper.view["connected"]
+                reason = "Recording, with no model yet." if connected else "Not connected to the broker."
+                state = "waiting" if connected else "untrusted"
+                return _json({"state": state, "reason": reason, "alarms": []}, 200 if connected else 503)
             verdict = judge(monitor)
             body = {"state": verdict.state, "reason": verdict.reason, "alarms": monitor.alarms()}
             return _json(body, 503 if verdict.state == "untrusted" else 200)
@@ -101,13 +118,22 @@ class WebServer(Observer):
             table = views(monitor.subject.plan)[1]
             return _json(table.page(query.get("search", ""), query.get("role", ""), _index(query, "page")))
 
+        def with_model(answer: Callable[[Query], web.Response]) -> Callable[[Query], web.Response]:
+            return lambda query: (
+                answer(query) if monitor.attached else _json({"reason": "No model yet."}, 503)
+            )
+
         answers: dict[str, Callable[[Query], web.Response]] = {
             "/healthz": health,
             "/metrics": scrape,
-            "/api/site": lambda query: _json(overview().site()),
-            "/api/now": lambda query: _json(overview().now()),
-            "/api/series": chart,
-            "/api/sensors": sensors,
+            "/api/start": lambda query: _json(self._keeper and self._keeper.view),
+            "/api/site": with_model(lambda query: _json(overview().site())),
+            "/api/now": with_model(lambda query: _json(overview().now())),
+            "/api/series": with_model(chart),
+            "/api/sensors": with_model(sensors),
+            "/api/history": with_model(
+                lambda query: _json(monitor.chronicle.view(_index(query, "tier", len(TIERS))))
+            ),
         }
         application = web.Application(client_max_size=1024)
         for path, answer in answers.items():
@@ -135,7 +161,7 @@ class WebServer(Observer):
                 raise
             except Exception as error:
                 event = Event("http", f"Could not answer {request.path}: {error!r}.")
-                self._home.call_soon_threadsafe(self._monitor.subject.emit, event)
+                self._home.call_soon_threadsafe(self._emit, event)
                 raise
             finally:
                 self._waiting -= 1
@@ -148,7 +174,7 @@ class WebServer(Observer):
         async def review() -> None:
             self._monitor.review()
 
-        if time.monotonic() - self._reviewed_at > _FRESH_SECONDS:
+        if self._monitor.attached and time.monotonic() - self._reviewed_at > _FRESH_SECONDS:
             with contextlib.suppress(TimeoutError):
                 done = asyncio.wrap_future(asyncio.run_coroutine_threadsafe(review(), self._home))
                 await asyncio.wait_for(done, _MAIN_LOOP_SECONDS)

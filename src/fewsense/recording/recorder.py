@@ -51,9 +51,10 @@ class Recorder:
         config: Path,
         *,
         most_bytes: int = MOST_BYTES,
+        advises: bool = True,
         **options: Any,
     ) -> None:
-        """`options` are those of `Survey`."""
+        """`options` are those of `Survey`. Unless it `advises`, it does not say what to do next."""
         wanted = list(dict.fromkeys(map(check_filter, filters)))
         # Some brokers send a message once for each filter that it fits.
         self.filters = [f for f in wanted if not any(other != f and covers(other, f) for other in wanted)]
@@ -74,7 +75,7 @@ class Recorder:
         self._forgetful = resumed and not self._recall()
         self._resumed = resumed and self._memory.exists()
         self._mapping: _Mapping = ({}, 0)
-        self._told: set[str] = set()
+        self._told: set[str] = set() if advises else {"enough", "edited"}
         self._stop = asyncio.Event()
         self._disk = ThreadPoolExecutor(1, "fewsense-disk")
         self._packer = ThreadPoolExecutor(1, "fewsense-packer")

@@ -30,9 +30,19 @@ def site_text(settings: Settings, sensors: dict[str, Table], lateness: int, *, l
             parts.append(f"[{title}]\n{_lines(table)}")
     defaults, tables = compact(sensors)
     parts.append(f"[defaults]\n{_lines(defaults)}")
-    parts += [f"[sensors.{_key(name)}]\n{_lines(table)}" for name, table in tables.items()]
+    parts += [table_text(name, table) for name, table in tables.items()]
     body = "\n".join(parts) + "\n" + (f"{_OWNER}{json.dumps(log)}\n" if log else "")
     return f"{body}{_SEAL}{_digest(body)}\n"
+
+
+def table_text(name: str, table: Table) -> str:
+    return f"[sensors.{_key(name)}]\n{_lines(table)}"
+
+
+def is_sealed(text: str) -> bool:
+    """Whether it is as `record` wrote it."""
+    body, _, digest = text.rpartition(_SEAL)
+    return digest.strip() == _digest(body)
 
 
 def write_unless_edited(path: Path, text: str, *, spare: bool = False, resumed: bool = True) -> Path:
@@ -54,9 +64,8 @@ def _may_replace(path: Path, new: str, resumed: bool) -> bool:
         text = read_text(path)
     except InputError:
         return False
-    body, _, digest = text.rpartition(_SEAL)
     ours = _owner(text) == _owner(new) or (resumed and not _owner(text) and _topics(text) <= _topics(new))
-    return not text or (digest.strip() == _digest(body) and ours)
+    return not text or (is_sealed(text) and ours)
 
 
 def _owner(text: str) -> str:

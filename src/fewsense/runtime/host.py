@@ -25,7 +25,7 @@ from fewsense.runtime.watching.journal import Journal
 from fewsense.runtime.watching.observers import Observer, Shielded
 from fewsense.selection.plans.plan import Plan
 
-_OFFLINE = orjson.dumps({"state": "offline", "sensors": [], "alarms": []})
+OFFLINE = orjson.dumps({"state": "offline", "sensors": [], "alarms": []})
 _GOODBYE_SECONDS = 2.0
 # "online" waits this long for the shadow's subscriptions. Estimates never do.
 _SHADOW_SECONDS = 3.0
@@ -53,7 +53,7 @@ class Host(ABC):
         self.topics, self.routes = Topics(settings.name), routes or Routes(plan.model, settings)
         self._observers = [Shielded(observer) for observer in observers]
         self.online = asyncio.Event()
-        self.link = Link(settings, role, will=(status_topic, _OFFLINE))
+        self.link = Link(settings, role, will=(status_topic, OFFLINE))
         self.link.on_event, self.link.on_change = self.emit, self._link_changed
         self.shadow: ShadowThread | None = None
         self._status_topic, self._status = status_topic, b""
@@ -94,9 +94,9 @@ class Host(ABC):
                     task.result()
             finally:
                 self._may_announce = False
-                await _cancel(*tasks, stop)
-                await self._say_goodbye()
-                await _cancel(link)
+                await cancel_all(*tasks, stop)
+                await say_goodbye(self.link, self._status_topic)
+                await cancel_all(link)
 
     def stop(self) -> None:
         self._stop.set()
@@ -109,14 +109,14 @@ class Host(ABC):
                 [self._task, online], timeout=self.connect_timeout, return_when=asyncio.FIRST_COMPLETED
             )
         except asyncio.CancelledError:
-            await _cancel(self._task)
+            await cancel_all(self._task)
             raise
         finally:
             online.cancel()
         if self._task.done():
             self._task.result()
         elif not self.online.is_set():
-            await _cancel(self._task)
+            await cancel_all(self._task)
             raise FewsenseError(f"Not online after {self.connect_timeout:g} s. {self._last_problem}")
         return self
 
@@ -270,14 +270,15 @@ class Host(ABC):
                 self.link.publish(self._status_topic, status, retain=True, qos=1)
             self.online.set()
 
-    async def _say_goodbye(self) -> None:
-        # A clean disconnect discards the will, so the same word is sent by hand.
-        self.link.publish(self._status_topic, _OFFLINE, retain=True, qos=1)
-        with contextlib.suppress(TimeoutError):
-            await asyncio.wait_for(self.link.drain(), _GOODBYE_SECONDS)
+
+async def say_goodbye(link: Link, status_topic: str) -> None:
+    """A clean disconnect discards the will, so the same word is sent by hand."""
+    link.publish(status_topic, OFFLINE, retain=True, qos=1)
+    with contextlib.suppress(TimeoutError):
+        await asyncio.wait_for(link.drain(), _GOODBYE_SECONDS)
 
 
-async def _cancel(*tasks: asyncio.Task[Any]) -> None:
+async def cancel_all(*tasks: asyncio.Task[Any]) -> None:
     """Cancel until they end: a second time breaks a goodbye that a dead broker would never answer."""
     while pending := [task for task in tasks if not task.done()]:
         for task in pending:

@@ -35,7 +35,7 @@ class Service(Host):
         self._driver = Driver(plan, settings, self.vitals)
         super().__init__(plan, settings, observers, "main", Topics(settings.name).status, self._driver.routes)
         self._cover_needed, self._stepped = asyncio.Event(), asyncio.Event()
-        self._outputs = Outputs(self.link, plan, settings)
+        self.outputs = Outputs(self.link, plan, settings)
         self._subscriptions = Subscriptions(self.link, self._driver)
         self._started, self._steps, self._announced_on = False, 0, 0
         self._calm_from = self._calm_until = -math.inf
@@ -60,8 +60,8 @@ class Service(Host):
             self.judge.review()
             for observer in self._observers if self._pump else ():
                 observer.attach(self)
-        self._outputs.serve(plan, self.settings)
-        self._outputs.announce()
+        self.outputs.serve(plan, self.settings)
+        self.outputs.announce()
         self._cover_needed.set()
         self._tell_news()
 
@@ -97,11 +97,13 @@ class Service(Host):
             self.link, self._router.deliver, self._advance, self._lull, self._subscriptions.deliver_all
         )
         self._subscribe()
-        work = [self._pump.run(), self._keep_covered(), self._call_the_roll()]
+        work = [self._pump.run(), self._keep_covered(), self._call_the_roll(), self._sweep()]
         if self._file:
             checkpoint, event = self._file.load()
             if checkpoint:
                 self._driver.resume(checkpoint)
+                if (protected := self.outputs.protected) and checkpoint.core:
+                    protected.restore(checkpoint.core.get("protected", {}))
                 self._cover_needed.set()
             if event:
                 self.emit(event)
@@ -122,11 +124,11 @@ class Service(Host):
         if not (engine.stirred or engine.events) and self._calm_from <= now < self._calm_until:
             return self._calm_until
         for step in self.core.advance(now):
-            self._outputs.estimate(step)
+            self.outputs.estimate(step)
             self._steps += 1
             self._stepped.set()
             latency = max(0.0, self.link.now() - step.ready_at)
-            self._outputs.virtual(step)
+            self.outputs.sensors(step, engine)
             self._pass_on(step, latency)
             if self.core.failover.need():
                 self._cover_needed.set()
@@ -160,7 +162,7 @@ class Service(Host):
             if self._announced_on == link.connections:  # only a turn or a spare
                 return self._publish_status()
             self._started, self._announced_on = True, link.connections
-            self._outputs.announce()
+            self.outputs.announce()
         return super()._link_changed()
 
     async def _keep_covered(self) -> None:
@@ -177,6 +179,11 @@ class Service(Host):
             assert self._pump is not None
             self._pump.turn()
             self.review()
+
+    async def _sweep(self) -> None:
+        await self.online.wait()
+        await self.outputs.retained.sweep(self.settings)
+        await asyncio.Future()
 
     async def _call_the_roll(self) -> None:
         """Steps that last long would take hours to show a sensor that is never heard."""
@@ -199,6 +206,10 @@ class Service(Host):
             nonlocal saved
             file, state = self._file, (self.engine.belief, self.engine.inputs_taken)
             if file and state != saved and (checkpoint := self._driver.checkpoint()):
+                if protected := self.outputs.protected:
+                    checkpoint = replace(
+                        checkpoint, core={**(checkpoint.core or {}), "protected": protected.saved()}
+                    )
                 event = await asyncio.to_thread(file.save, checkpoint)
                 saved = None if file.failing else state
                 if event:
@@ -222,6 +233,11 @@ class Service(Host):
         return replace(
             vitals, unexpected=self._router.unexpected, refusal=self.link.problem, refused=self.link.refused
         )
+
+    def _publish_status(self) -> None:
+        super()._publish_status()
+        if self._may_announce and self.link.ready:
+            self.outputs.health(self.judge)
 
     def _status_fields(self) -> dict[str, Any]:
         names, engine = self.plan.model.sensors, self.engine

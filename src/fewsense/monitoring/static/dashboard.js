@@ -3,6 +3,7 @@
 import { Chart } from "./chart.js";
 import { FieldMap } from "./map.js";
 import { showNow, showSite, showVerdict } from "./overview.js";
+import { showHistory, showLearning, showStart } from "./site.js";
 import { SensorTable } from "./table.js";
 import { $, clock, element, write } from "./text.js";
 
@@ -18,6 +19,7 @@ let wake = () => {};
 
 const series = new Chart($("series"), $("series-legend"));
 const gap = new Chart($("gap"), $("gap-legend"));
+const history = new Chart($("history"), $("history-legend"));
 const map = new FieldMap((sensor) => plot({ sensor }));
 const table = new SensorTable(askAgain, (sensor) => {
   plot({ sensor });
@@ -26,6 +28,8 @@ const table = new SensorTable(askAgain, (sensor) => {
 const sensorOption = element("option");
 
 $("subject").addEventListener("change", ({ target }) => plot(JSON.parse(target.value)));
+$("tier").addEventListener("change", askAgain);
+$("statistics").addEventListener("toggle", ({ target }) => document.body.classList.toggle("statistics", target.open));
 document.addEventListener("visibilitychange", askAgain);
 
 function askAgain() {
@@ -95,11 +99,13 @@ function showGap(gaps) {
 }
 
 async function fetchAll() {
+  const keeper = await ask("start");
+  if (keeper && !keeper.modelled) return { keeper };
   const now = await ask("now");
   if (now.run !== site?.run) start(await ask("site"));
   const asked = wishes;
-  const [chart, sensors] = await Promise.all([ask("series", subject), ask("sensors", table.query)]);
-  return asked === wishes ? { now, chart, sensors } : { now };
+  const [chart, sensors, spans] = await Promise.all([ask("series", subject), ask("sensors", table.query), ask("history", { tier: $("tier").value })]);
+  return asked === wishes ? { keeper, now, chart, sensors, spans } : { keeper, now };
 }
 
 function showConnection(connected) {
@@ -115,11 +121,15 @@ async function refresh() {
   showConnection(answers !== null);
   if (!answers) return;
   lastHeard = Date.now() / 1000;
+  showStart(answers.keeper);
+  if (!answers.now) return;
   showNow(answers.now, site);
+  showLearning(answers.now.learning);
   showGap(answers.now.gaps);
   map.show(answers.now.map, subject.sensor);
   if (answers.chart) {
     showSeries(answers.chart);
+    showHistory(history, answers.spans);
     table.show(answers.sensors, subject.sensor);
   }
 }

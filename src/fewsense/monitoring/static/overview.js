@@ -6,6 +6,7 @@ const STATES = {
   trusted: ["✓", "Trusted"],
   attention: ["!", "Trusted, with a warning"],
   waiting: ["…", "Waiting for readings"],
+  recording: ["…", "Getting to know the site"],
   untrusted: ["✕", "Not trusted"],
   lost: ["?", "Connection lost"],
 };

@@ -54,7 +54,9 @@ class Settings(Table):
     lost_after: Annotated[int, Field(ge=1)] = 15
     encoding: Literal["json", "msgpack"] = "json"
     virtual: Literal["all"] | tuple[str, ...] = ()
+    protect: bool | None = None
     retain_virtual: bool = False
+    sensor_metrics: bool = False
     skip_unknown: bool = False
     state: Path | None = None
     http: str | None = None
@@ -63,6 +65,7 @@ class Settings(Table):
     limits: Limits = Limits()
     sparkplug: Sparkplug = Sparkplug()
     home_assistant: HomeAssistant = HomeAssistant()
+    labels: dict[str, str] = Field(default_factory=dict)
     defaults: Source = Source()
     sensors: dict[str, Source] = Field(default_factory=dict)
     inputs: dict[str, Source] = Field(default_factory=dict)
@@ -114,9 +117,16 @@ class Settings(Table):
             raise ValueError('Home Assistant reads only JSON. Set encoding = "json", or turn discovery off.')
         return self
 
+    @property
+    def protects(self) -> bool:
+        """Unless told, only where Home Assistant would otherwise be shown no sensor at all."""
+        return self.home_assistant.discovery and not self.virtual if self.protect is None else self.protect
+
     def replace(self, **changes: Any) -> Self:
         """A checked copy. A change to None stands for a flag that was not given, and is ignored."""
         given = {key: value for key, value in changes.items() if value is not None}
+        if given.get("home_assistant") is True:  # the flag, which keeps the file's prefix
+            given["home_assistant"] = self.home_assistant.model_copy(update={"discovery": True})
         return type(self)(**{key: getattr(self, key) for key in self.model_fields_set} | given)
 
     def source(self, sensor: str) -> Source:

@@ -13,6 +13,11 @@ class Topics:
         self.shadow_status = f"{self.root}shadow/status"
         self.status = f"{self.root}status"
         self.truth = f"{self.root}truth"
+        self.rotation = f"{self.root}rotation"
+        self.health = f"{self.root}health"
 
     def virtual(self, sensor: str) -> str:
         return f"{self.root}virtual/{escape(sensor)}"
+
+    def sensor(self, sensor: str) -> str:
+        return f"{self.root}sensor/{escape(sensor)}"
