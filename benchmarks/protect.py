@@ -1,4 +1,4 @@
-"""`--protect` on the real logs: each sensor is hidden in turn, with every other one heard."""
+"""`--protect` on the real logs: each sensor is hidden in turn. Arguments: [DAYS [LOG …]]."""
 
 import sys
 
@@ -32,6 +32,6 @@ if __name__ == "__main__":
         "Last value",
         "Best neighbour",
     ]
-    for days in map(int, sys.argv[1:] or (7, 30)):
-        rows = (row(name, case, days) for name, case in LOGS.items() if (DATA / case.file).exists())
-        print_table(f"Each sensor hidden for {days} days", header, rows)
+    days, *names = sys.argv[1:] or ["7"]
+    rows = [row(name, LOGS[name], int(days)) for name in names or LOGS if (DATA / LOGS[name].file).exists()]
+    print_table(f"Each sensor hidden for {days} days", header, rows)

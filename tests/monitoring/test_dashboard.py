@@ -91,6 +91,28 @@ def test_the_page_follows_a_run_through_a_death_and_a_restart(serve, page):
     expect(page.locator("#map-card")).to_be_hidden()
 
 
+def test_the_page_leads_with_each_sensor_under_a_name_that_a_phone_can_show(serve, page):
+    names = [f"homeassistant/sensor/living_room_{at}_temperature/state" for at in range(6)]
+    model = random_model(2, 6, sensors=names, units="°C")
+    served = serve(plan_for(model, names), "--protect", "--learn", "--max-wait", 0.05)
+    readings = trajectory(model, 40)[1]
+    readings[10:, 4] = np.nan
+    served.send(readings)
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.goto(served.url)
+
+    first = page.locator("#rows tr").first
+    expect(first).to_contain_text(re.compile("Living room 4 temperature.*silentout.*°C30 s ago"))
+    assert first.locator("button").bounding_box()["height"] < 30
+    expect(page.locator("#learning")).to_contain_text("No sensor has crept")
+    expect(page.locator(".tiles")).to_be_hidden()
+    row, last = served.get("api/sensors")[1]["rows"][0], served.probe[f"sensor/{names[4]}"][-1]
+    assert (row["reading"], row["estimate"], last["source"]) == (readings[9, 4], last["v"], "estimated")
+    assert served.get("api/history")[1]["real"][0] > 0
+    metrics = {key[0] for key in served.metrics()}
+    assert "fewsense_model_moved" in metrics and "fewsense_sensor_reading" not in metrics
+
+
 def test_thousands_of_sensors_with_odd_names_on_a_phone(serve, page):
     names = [MARKUP, "long" * 60, *(f"Pump {i}" for i in range(2, 5000))]
     model = random_model(2, 5000, sensors=names, states=[MARKUP, "x"])

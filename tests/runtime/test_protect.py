@@ -106,5 +106,5 @@ def test_slow_and_late_sensors_are_measured_between_their_reports():
 
 
 def test_a_fitted_site_covers_a_hidden_sensor_better_than_simple_means():
-    cover = hide_in_turn(rooms(1100, sensors=6), 400, 100)
+    cover = hide_in_turn(rooms(1700), 400, 100)
     assert 0.9 <= cover.held <= 0.98 and cover.error < min(cover.last_value, cover.neighbour)

@@ -37,7 +37,13 @@ def of_sensor(monitor: Monitor, sensor: int) -> dict[str, Any]:
     widths = np.ravel([sample.widths.of(sensors, sample.restlessness) for sample in samples])
     band = _band(np.sqrt([variances[sample.spread] for sample in samples]) * widths)
     readings = [_reading(sample, sensor) for sample in samples]
-    return {"name": model.sensors[sensor], **columns, "band": band, "reading": np.array(readings)}
+    return {
+        "name": model.sensors[sensor],
+        "label": monitor.labels[sensor],
+        **columns,
+        "band": band,
+        "reading": np.array(readings),
+    }
 
 
 def _band(deviations: ArrayLike) -> Floats:

@@ -198,7 +198,7 @@ def _choose(model: Model, goal: Goal, progress: Progress) -> Plan:
     try:
         few = select(model, budget=max(1, model.m // 2), normalise=mixed)
         progress.offers = [(offer.sensors, offer.error) for offer in Insight(few).trade_off()]
-        progress.offers_unit = "of their usual spread" if mixed else few.unit.strip()
+        progress.offers_unit = "their usual deviations" if mixed else few.unit.strip()
     except FewsenseError:  # such as a site that is all one device
         progress.offers = []
     return _hearing_all(model)

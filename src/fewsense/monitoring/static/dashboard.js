@@ -59,9 +59,9 @@ function start(newSite) {
   $("subject").replaceChildren(sensors, states);
 }
 
-function showSeries({ name, t, estimate, band, shadow, truth, reading }) {
+function showSeries({ label, t, estimate, band, shadow, truth, reading }) {
   if ("sensor" in subject && (sensorOption.value !== JSON.stringify(subject) || !sensorOption.selected)) {
-    Object.assign(sensorOption, { textContent: name, value: JSON.stringify(subject), selected: true });
+    Object.assign(sensorOption, { textContent: label, value: JSON.stringify(subject), selected: true });
   }
   const edge = (side) => estimate.map((value, at) => (value == null || band[at] == null ? null : value + side * band[at]));
   series.show(

@@ -20,14 +20,14 @@ export function showStart(keeper) {
   Object.assign($("start-bar"), { max: next_fit_rows, value: rows, hidden: !recording });
   const left = Math.max(0, next_fit_rows - rows);
   const next = `The ${modelled ? "next" : "first"} fit is at ${count(next_fit_rows)}${step && left ? `, in about ${duration(Math.ceil(left * step))}` : ""}.`;
-  const offers = keeper.offers.map(([sensors, error]) => `${count(sensors)} to within ${number(error, 2)}`);
+  const offers = keeper.offers.map(([sensors, error]) => `${number(error, 2)} with ${count(sensors)}`);
   fill(
     $("start-lines"),
     lines([
       `Found ${plural(found, "sensor")}, with ${plural(rows, "row")} of readings. ${recording ? next : ""}`,
       keeper.outcome,
       modelled && !keeper.long_enough && `The log is still short, so the errors stated are optimistic${keeper.narrows ? ", and every sensor is heard" : ""}.`,
-      offers.length && `Fewer sensors would give the others: ${offers.join(", ")} ${keeper.offers_unit} (RMS).`,
+      offers.length && `With fewer sensors, the RMS error of the rest${keeper.offers_unit && `, in ${keeper.offers_unit},`} would be ${offers.join(", ")}.`,
     ]),
   );
   $("waiting-table").hidden = !waiting.length;
