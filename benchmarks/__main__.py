@@ -19,6 +19,7 @@ NAMES = [
     "selection_held_out",
     "recording",
     "sites",
+    "protect",
     "plants",
     "paper",
 ]
