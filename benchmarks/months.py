@@ -72,7 +72,9 @@ def months():
     for mode, rows in tables.items():
         means = np.exp(np.log([each[1:3] for each in rows[:3]]).mean(axis=0)).tolist()
         rows.insert(3, ["Geometric mean", *means, *[""] * 7])
-        texts = [[("" if np.isnan(x) else f"{x:.2f}") if isinstance(x, float) else x for x in r] for r in rows]
+        texts = [
+            [("" if np.isnan(x) else f"{x:.2f}") if isinstance(x, float) else x for x in r] for r in rows
+        ]
         print_table(mode, HEADER, texts)
 
 
@@ -104,7 +106,9 @@ def faults():
         for mode, plan in both.items():
             for kind, found in planted(plan, readings):
                 named.setdefault(kind, {}).setdefault(mode, []).append(found)
-    rows = [[kind, *(f"{sum(each)} of {len(each)}" for each in modes.values())] for kind, modes in named.items()]
+    rows = [
+        [kind, *(f"{sum(each)} of {len(each)}" for each in modes.values())] for kind, modes in named.items()
+    ]
     print_table("Planted faults that were named", ["Fault", "Rotating", "Audits"], rows)
 
 

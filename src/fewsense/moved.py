@@ -182,6 +182,7 @@ MODULES = {
     "runtime.virtual_sensors": ["runtime.outputs.virtual_sensors"],
     "runtime.wire": ["runtime.mqtt.wire"],
     "selection.analysis.least_squares": ["selection.plans.least_squares"],
+    "selection.analysis.riccati": ["estimators.riccati"],
     "selection.assembly": ["selection.plans.assembly"],
     "selection.assessment": ["selection.plans.assessment"],
     "selection.balancing": ["selection.methods.balancing"],

@@ -40,7 +40,7 @@ class Driver:
         return Router(self.routes, self.engine)
 
     def listen(self, now: float, lead: float = 0.0) -> tuple[bool, float]:
-        """Have the router follow the sensors in use, and rotating ones from `lead` seconds before their turns.
+        """Have the router follow the sensors in use, and rotating ones `lead` seconds before their turns.
 
         Returns whether its topics may have changed, and when they next will with no step closing.
         """

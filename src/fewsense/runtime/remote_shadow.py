@@ -45,7 +45,7 @@ class RemoteShadow(Host):
         self._health = Health(plan.model, settings, Ledger(plan.model.m), events)
         self._standings = Standings(plan.model, events)
         self.judge = Judge(plan.model, settings, self._health, self._standings, events, self.vitals)
-        # It cannot know what the runtime has learnt, so it judges by the fitted model, with widths of its own.
+        # It cannot know what the runtime has learnt, so it judges by the fitted model and its own widths.
         self._calibrator = Calibrator(plan.model, adapts=plan.model.fitted or bool(settings.learn))
         self.shadow = self._new_shadow()
         self._listening: list[int] = []

@@ -58,7 +58,7 @@ class Core:
         return belief is not None
 
     def saved(self) -> dict[str, Any]:
-        """All that lasts across a reload or a restart, beside the filter's belief. It is by name, and JSON."""
+        """What lasts across a reload or a restart, beside the belief. It is by name, and JSON."""
         return self.engine.saved() | {"learning": self.learning.saved()}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
@@ -69,8 +69,8 @@ class Core:
     def own_vitals(self, traffic: Traffic | None = None, *, online: bool = True) -> Vitals:
         engine = self.engine
         return Vitals(
-            online, engine.members, self.failover.spares, engine.standings.lost, engine.ledger, engine.waiting(),
-            traffic or Traffic(), unheard=engine.unheard(),
+            online, engine.members, self.failover.spares, engine.standings.lost, engine.ledger,
+            engine.waiting(), traffic or Traffic(), unheard=engine.unheard(),
         )  # fmt: skip
 
     def advance(self, now: float) -> Iterator[Step]:
@@ -123,7 +123,7 @@ class Core:
         return step
 
     def _act(self) -> bool:
-        """Bring the engine into line with the standings and what is learnt. Says if a sensor went out or in."""
+        """Give the engine the standings and what is learnt. Says if a sensor went out or came back."""
         engine, standings, judge = self.engine, self.engine.standings, self.judge
         engine.follow(self.learning.model, self.learning.widths)
         engine.rotation.watched = standings.watched

@@ -174,7 +174,7 @@ class Engine(Filing):
         self.roster, self.widths = self.roster.under(model), widths
 
     def exclude(self, sensor: int, shift: Floats | None = None, steps: float = math.inf) -> None:
-        """Stop fusing a sensor, and undo its last `steps`. Give any `shift` that older ones may have left in x."""
+        """Stop fusing a sensor, and undo its last `steps`. Older ones may have left a `shift` in x."""
         self.excluded |= {sensor}
         self.timeline.take_out(sensor, steps)
         if shift is not None and shift.any():
@@ -300,10 +300,10 @@ class Engine(Filing):
         after = record.after
         roster = record.roster.at(after.u)
         return Step(
-            number, self.clock.time_of(number), after.estimate, status, roster.indices, record.observed.values,
-            record.surprise, record.fused, after.u, record.before, ready_at, record.timing, record.turn,
-            model=roster.source, source=record.roster.source, rows=roster.rows, rejected=record.rejected,
-            widths=record.widths, restlessness=after.gate.restlessness,
+            number, self.clock.time_of(number), after.estimate, status, roster.indices,
+            record.observed.values, record.surprise, record.fused, after.u, record.before, ready_at,
+            record.timing, record.turn, model=roster.source, source=record.roster.source, rows=roster.rows,
+            rejected=record.rejected, widths=record.widths, restlessness=after.gate.restlessness,
         )  # fmt: skip
 
     def _update_standings(self, step: Step, record: Record, late: Mapping[int, float]) -> None:

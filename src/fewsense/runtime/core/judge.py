@@ -23,6 +23,7 @@ from fewsense.runtime.core.verdict.vitals import Vitals
 from fewsense.runtime.event import Event
 from fewsense.text import listing
 
+# So many sensors, and such a share of them, do not fail at once. The model is then blamed for so many steps.
 _TOO_MANY, _TOO_LARGE_A_SHARE, _CROWD_STEPS = 4, 0.1, 50
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from fewsense.arrays import Floats, Indices
 
-# The power of the site's restlessness by which a rough spell widens intervals. Errors grow faster than it does.
+# The power of the site's restlessness by which a rough spell widens intervals. Errors grow faster still.
 _WIDENING = 1.25
 # However still the chosen sensors are, the others may move.
 _CALMEST = 0.1

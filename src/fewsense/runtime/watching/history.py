@@ -72,8 +72,8 @@ class History:
         turn = step.turn
         in_turn = dict(zip(turn.sensors.tolist(), turn.readings.tolist(), strict=True)) if turn else _NOBODY
         sample = Sample(
-            step.step, step.t, step.estimate.x, spread.std, kept, step.u, step.sensors, step.readings, in_turn,
-            step.model, step.widths, step.restlessness,
+            step.step, step.t, step.estimate.x, spread.std, kept, step.u, step.sensors, step.readings,
+            in_turn, step.model, step.widths, step.restlessness,
         )  # fmt: skip
         if len(samples) >= STEPS_KEPT:
             self._by_time.pop(self._key(samples.popleft().t), None)

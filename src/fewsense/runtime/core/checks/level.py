@@ -31,7 +31,7 @@ class Measure(NamedTuple):
 
 
 class Level(ABC):
-    """Raised after `patience` blocks over its limit, and cleared as soon as the errors show that it is over."""
+    """Raised after `patience` blocks over its limit, and cleared once the errors show that it is over."""
 
     cause: ClassVar[Cause] = Cause.MISMATCH
 
@@ -82,7 +82,7 @@ class Level(ABC):
             self.raised, self._excess = self._streak >= self._patience, max(fast, slow)
 
     def _weigh_recovery(self, level: float, dof: float, allowed: float) -> None:
-        """The log of the odds that the level is its usual U again, not E, grows by dof/2 (ln E/U − l/U + l/E)."""
+        """The log odds that the level is its usual U again, not E, grow by dof/2 (ln E/U − l/U + l/E)."""
         usual, excess = allowed / _TOLERANCE**2, max(self._excess, allowed)
         odds = dof / 2 * (math.log(excess / usual) - level / usual + level / excess)
         self._recovery = max(0.0, self._recovery + min(odds, _RECOVERED / 2))

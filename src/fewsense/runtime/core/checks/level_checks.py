@@ -72,7 +72,7 @@ class VirtualLevel(Level):
 
 
 class GapLevel(Level):
-    """The main filter's state against the shadow's, each in its own deviations so that units do not matter."""
+    """The main filter's state against the shadow's, in deviations, so that units do not matter."""
 
     cause = Cause.DIVERGING
 

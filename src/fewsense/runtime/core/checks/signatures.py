@@ -28,7 +28,7 @@ class Signatures:
     def __init__(
         self, rows: PredictedSensors, P: Floats, presence: Floats, share: Floats, noise: Floats | None = None
     ) -> None:
-        """`P` is a recent posterior, `presence` how often each sensor is fused; the rest is as in Residuals."""
+        """`P` is a recent posterior, `presence` how often each sensor is fused. See also Residuals."""
         model, usual = rows.model, np.sqrt(rows.noise)
         deviations = usual if noise is None else np.sqrt(noise)
         self._A, self._C = model.A, rows.C / deviations[:, None]

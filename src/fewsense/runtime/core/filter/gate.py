@@ -24,7 +24,7 @@ _RESTLESSNESS_RATE = 0.2
 _MOST_TIMES_TYPICAL, _MEAN_OF_NORMAL = 3.0, 0.8
 # Rejections in a row after which a spike is no longer the explanation.
 _PERSISTENT = 3
-# Steps until a jump that no other sensor can see is believed. Failover takes fewer, so a spare is heard first.
+# Steps until a jump that no other sensor sees is believed. Failover takes fewer, so a spare is heard first.
 _UNCONFIRMED = 20
 _MOST_TRIED = 8
 # A change of this many of the plant's long-run deviations is not believed on one sensor's word.
@@ -107,7 +107,7 @@ def screen(
 
 
 def after_unknown_change(roster: Roster, prior: Estimate, sensors: Iterable[int]) -> Estimate:
-    """What these sensors measure may now be anywhere that it usually is. Other readings can soon say where."""
+    """What these sensors measure may now be anywhere in its usual range, until readings say where."""
     P = prior.spread.P
     for slot in map(roster.slots.__getitem__, sensors):
         shape = roster.spread if roster.spread is not None else _UNBOUNDED_CHANGE**2 * P

@@ -11,7 +11,7 @@ from fewsense.runtime.core.open_step import OpenStep
 from fewsense.runtime.core.step import Turn
 
 TURN_GATE = 4.5
-"""In calibrated deviations. It is narrow, since a sensor that is seldom heard has no past to contradict it."""
+"""In calibrated deviations. It is narrow, since a sensor seldom heard has no past to contradict it."""
 
 
 def fuse_turn(

@@ -136,7 +136,7 @@ class Filing:
                 self.reading(sensor, value, stamp, now)
 
     def retained(self, sensor: int, value: float, stamp: float | None, now: float) -> None:
-        """A value that the broker kept. It is old news, unless its sensor reports on change and shows life."""
+        """A value that the broker kept is old news, unless its sensor reports on change and shows life."""
         clock = self.clock
         self.refuse(sensor, Reason.RETAINED)
         low, high = self._valid.get(sensor, (-LARGEST_VALUE, LARGEST_VALUE))

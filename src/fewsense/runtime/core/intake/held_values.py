@@ -112,7 +112,7 @@ class HeldValues:
         return held
 
     def guess(self, belief: Belief, roster: Roster) -> Estimate:
-        """With nothing else to go by, retained values are shown. They are not trusted, nor kept in the filter."""
+        """With nothing else to go by, retained values are shown, untrusted, and kept out of the filter."""
         holds = self._health.holds
         values = [hold.value if (hold := holds.get(s)) and not hold.ended else None for s in roster.members]
         prior = Estimate(belief.estimate.x, belief.estimate.spread.sharing(None))

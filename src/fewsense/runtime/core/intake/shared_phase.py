@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 from fewsense.runtime.core.open_step import OpenStep
 
-# All in steps. Readings within the first of each other are together, and a phase under the second does no harm.
+# All in steps. Readings within the first of each other are together. A phase under the second is harmless.
 _TOGETHER, _HARMLESS = 0.06, 0.1
 # Arrival times hold an unknown delay. They are followed only where the readings would straddle two steps.
 _STRADDLING = 0.42

@@ -1,7 +1,7 @@
 """Makes 95% intervals hold 95% of real readings, whatever the model gets wrong.
 
-A virtual value's deviation is σᵢ = √Sᵢ · g · exp(θ + θᵢ). Sᵢ is the variance that the model states, and g comes
-from how restless the site is now. For each reading that is scored against its virtual value, with error ν,
+A virtual value's deviation is σᵢ = √Sᵢ · g · exp(θ + θᵢ). Sᵢ is the variance that the model states, and g
+comes from how restless the site is now. For each reading scored against its virtual value, with error ν,
 
     e = [|ν| > 1.96 σᵢ] − 0.05,     θᵢ += 0.1 e,     θ += 0.08 Σe / √count.
 
@@ -28,7 +28,7 @@ _AUDIT_STEP = 0.2
 _FIRST_STEP = 0.5
 # The same for the shared width, with n the looks at all sensors and so many more. No block moves it far.
 _FIRST_SHARED_STEP, _LOOKS_ASSUMED, _LARGEST_MOVE = 10.0, 30, 0.4
-# The power of the restlessness by which calm spells narrow intervals, with and without real errors to check them.
+# The power of the restlessness by which calm spells narrow intervals, with and without errors to check them.
 _NARROWING, _UNCHECKED_NARROWING = 0.9, 0.35
 # Beyond this factor either way, the model is of no use, and the checks are left to say so.
 _WIDEST = math.log(20.0)
@@ -37,7 +37,7 @@ _BLOCKS_APART, _PERSISTENCE_RATE = 2, 0.05
 # A lag-one correlation below this may be chance.
 _CHANCE_CORRELATION = 0.2
 _CLIP = 3.0
-# Restlessness is taken relative to this power of its own long-run RMS, which counts as no less than the second.
+# Restlessness is taken relative to this power of its long-run RMS, which counts as at least the second.
 _RELATIVE, _CALMEST_SITE = 0.25, 0.2
 _STEPS_ASSUMED, _STEPS_REMEMBERED = 10, 500
 # What a fitted model leaves unexplained is never quite white.
@@ -53,7 +53,7 @@ class Calibrator:
         self._unrest, self._steps = 1.0, _STEPS_ASSUMED
         """The mean square of the restlessness, and the steps that it is over."""
         self._lagged, self._blocks = np.array([1.0, 0.0]), 0
-        """Of a typical sensor's residuals: half the mean square of their changes, and the mean of successive products."""
+        """Of a typical sensor's residuals: half the mean squared change, and the mean lag-one product."""
         self._publish()
 
     def add(self, block: Block, faulty: Collection[int]) -> None:
@@ -127,7 +127,7 @@ class Calibrator:
 
     @property
     def _persistence(self) -> float:
-        """Slow errors resemble the last, and also change less than white ones would. A bias does only the first."""
+        """Slow errors resemble the last, and change less than white ones. A bias does only the first."""
         change, product = self._lagged.tolist()
         correlation = min(product / max(change + product, 1e-9), 1 - change)
         measured = correlation**2 if correlation > _CHANCE_CORRELATION else 0.0
@@ -149,7 +149,7 @@ class Calibrator:
 
     def _publish(self) -> None:
         own = np.exp(np.clip(self._shared + self._own, -_WIDEST, _WIDEST)) if self._adapts else None
-        # A model's intervals were set to hold over calm and rough spells together. If all is rough, they do not.
+        # A model's intervals hold over calm and rough spells together, and not if all is rough.
         usual = min(max(math.sqrt(self._unrest), _CALMEST_SITE), 1.0) ** _RELATIVE
         checked = self._looks.sum() / (self._looks.sum() + _LOOKS_ASSUMED)
         narrowing = _UNCHECKED_NARROWING + (_NARROWING - _UNCHECKED_NARROWING) * float(checked)

@@ -40,7 +40,7 @@ class Creep:
         self._moves += _RATE * share * (fitted.C @ x + model.offset - fitted.offset - self._moves)
 
     def review(self) -> None:
-        """One sensor's drift shows on its neighbours too, so each that is found is left out of the next look."""
+        """One sensor's drift shows on its neighbours too, so each one found is left out of the next look."""
         deviations = np.sqrt(self._fitted.variances)
         rows, moves = self._fitted.C @ self._basis / deviations[:, None], self._moves / deviations
         self.moved = float(np.sqrt(np.mean(moves**2 / (np.vecdot(rows, rows) + 1))))

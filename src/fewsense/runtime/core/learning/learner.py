@@ -160,10 +160,14 @@ class Learner:
 
 def _is_pulled_off(block: Block) -> bool:
     """Whether the filter has fused outliers that outweigh all the other readings together."""
-    if (virtual := block.virtual) is None or not (np.abs(virtual.errors) > _OUTLIER * virtual.deviations).any():
+    if (virtual := block.virtual) is None or not (
+        np.abs(virtual.errors) > _OUTLIER * virtual.deviations
+    ).any():
         return False
     if block.mains is block.steps:
-        fused = [np.isin(virtual.sensors, s.turn.sensors[s.turn.fused] if s.turn else ()) for s in block.steps]
+        fused = [
+            np.isin(virtual.sensors, s.turn.sensors[s.turn.fused] if s.turn else ()) for s in block.steps
+        ]
     else:
         fused = list(block.residuals.fused[:, virtual.sensors])
     powers = np.square(virtual.errors / virtual.deviations)[np.array(fused)]

@@ -77,7 +77,7 @@ class Learning:
         return {"model": self._fitted.fingerprint, "widths": self.calibrator.saved(), "learnt": learnt}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        """What was learnt of one model says nothing of another, and widths go with the model that they were for."""
+        """What was learnt of one model says nothing of another, and widths go with their model."""
         if saved["model"] == self._fitted.fingerprint and (self.learner or not saved["learnt"]):
             self.calibrator.restore(saved["widths"])
             if self.learner and saved["learnt"]:
@@ -90,8 +90,9 @@ class Learning:
             if abs(amount) > 2 * abs(self._told.get(sensor, 0.0)):
                 self._told[sensor], name = amount, self._fitted.sensors[sensor]
                 size = f"{abs(amount):.2g} {self._fitted.facts.units[sensor]}".strip()
+                side = "higher" if amount > 0 else "lower"
                 message = (
-                    f"Sensor {name!r} has crept to read about {size} {'higher' if amount > 0 else 'lower'} than "
-                    "the fitted model expects, and the estimates follow it. Check the sensor, or the plant near it."
+                    f"Sensor {name!r} has crept to read about {size} {side} than the fitted model expects, "
+                    "and the estimates follow it. Check the sensor, or the plant near it."
                 )
                 self._events.append(Event("sensor_crept", message, name))

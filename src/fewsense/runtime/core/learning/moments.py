@@ -1,7 +1,7 @@
 """Online EM for A, b and Q, as a correction to the fitted model. C and R stay, so states keep their meaning.
 
-Let w = x[t] − (A₀ x[t−1] + B u + b₀) be the process noise by the fitted model, and z = (x[t−1] − x_op, 1). The
-moments M = E[(w, z)(w, z)ᵀ] start at M₀, which gives the fitted model back, and follow the smoothed steps.
+Let w = x[t] − (A₀ x[t−1] + B u + b₀) be the process noise by the fitted model, and z = (x[t−1] − x_op, 1).
+The moments M = E[(w, z)(w, z)ᵀ] start at M₀, which gives the fitted model back, and follow smoothed steps.
 With N = (M + 0.07 M₀) / 1.07, the correction [ΔA Δb] is the regression of w on z, and Q is what that leaves.
 """
 
@@ -33,7 +33,7 @@ class Moments:
         self.values = self._anchor.copy()
 
     def add(self, smoothed: Smoothed, pushes: Floats, unrest: float, rate: float) -> None:
-        """`unrest` is the steps' mean squared innovation. Dividing by it keeps a storm from outweighing calm days."""
+        """`unrest` is the mean squared innovation. Divided by it, a storm does not outweigh calm days."""
         r, steps = len(self._rows), len(smoothed.means)
         means = np.hstack([smoothed.means @ self._from_pair.T, np.ones((steps, 1))])
         means[:, :r] -= pushes[:, self._rows]
@@ -44,7 +44,7 @@ class Moments:
             self.values = self.values + rate * (symmetric(fresh) / steps - self.values)
 
     def changes(self) -> dict[str, Floats] | None:
-        """The keywords of the learnt model that differ from the fitted one's; None if no stable one is near."""
+        """The learnt model's keywords that differ from the fitted one's; None if no stable one is near."""
         fitted, rows, r = self._fitted, self._rows, len(self._rows)
         N = (self.values + _ANCHOR * self._anchor) / (1 + _ANCHOR)
         scale = np.sqrt(N.diagonal()[r:])
@@ -63,7 +63,7 @@ class Moments:
 
 
 def _is_cycle(model: Model) -> Mask:
-    """Pairs of states that only turn, as a daily cycle does. Their period is known, and is not to be learnt."""
+    """Pairs of states that only turn, as a daily cycle does. Their period is known, and is not learnt."""
     A, found = model.A, np.zeros(model.n, dtype=bool)
     for i in range(model.n - 1):
         turns = A[i, i] == A[i + 1, i + 1] and A[i, i + 1] == -A[i + 1, i] != 0

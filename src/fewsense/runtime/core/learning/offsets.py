@@ -1,8 +1,8 @@
 """Each sensor's offset follows its mean error, as far as that is beyond chance.
 
-The running estimate moves by ô += η (ν̄ + o − ô), where o is the offset in use and ν̄ the mean error under it. Its
-variance by chance follows from the errors' own: V ← (1 − η)² V + η² σ². The offset that is used is James and
-Stein's, o = ô · max(0, 1 − V / ô²), with V / ô² pooled over the sensors. So a steady site learns no noise.
+The running estimate moves by ô += η (ν̄ + o − ô), where o is the offset in use and ν̄ the mean error
+under it. Its variance by chance is V ← (1 − η)² V + η² σ². The offset that is used is James and Stein's,
+o = ô · max(0, 1 − V / ô²), with V / ô² pooled over the sensors. So a steady site learns no noise.
 """
 
 from collections.abc import Collection

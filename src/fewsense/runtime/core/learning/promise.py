@@ -40,7 +40,8 @@ class Promise:
         if errors[worst] > ease * _OVER_LIMIT * self._limits[worst]:
             sensor = self._sensors.sensors[worst]
             amount = f"{errors[worst]:.3g} {model.facts.units[sensor]}".strip()
-            evidence = f"The error of {model.sensors[sensor]!r} is {amount}, over its limit of {self._limits[worst]:g}."
+            name, limit = model.sensors[sensor], self._limits[worst]
+            evidence = f"The error of {name!r} is {amount}, over its limit of {limit:g}."
         elif self.ratio > ease * _OVER_PROMISE:
             evidence = f"The virtual sensors' errors are {self.ratio:.1f} times what the plan promised."
         self.findings = [Finding(Cause.ABOVE_PLAN, True, evidence=evidence)] if evidence else []

@@ -6,7 +6,7 @@
       out ◀──▶ on probation ──▶ sound
 
 Going out: a sensor is out from the moment that any check has a firm finding against it.
-Coming back: each reading adds to the log of the odds that the trouble is over, and a firm finding sets that to
+Coming back: each reading adds to the log odds that the trouble is over, and a firm finding sets those to
 zero. The sensor is back at `_PROOF`, or twice as much after each relapse.
 
 A sensor with a Fault is not fused. One that is only silent, or rejected, is left to the gate.
@@ -175,7 +175,7 @@ class Standings:
         return _PROOF * 2.0**count
 
     def _odds_of_repair(self, sensor: int, standing: Standing, step: Step) -> float | None:
-        """A reading speaks for a repair if it is near its estimate, and nearer to that than to the known bias."""
+        """A reading speaks for a repair if it is near its estimate, and nearer to that than to the bias."""
         if (score := step.score(sensor)) is None or (fault := standing.fault) is None:
             return None
         (error, deviation), calibrated = score, step.widths.own is not None
