@@ -4,8 +4,11 @@ Whatever must be the same in all three is here: what to listen to, a lost connec
 It does no I/O, and is told the time.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
+from typing import Any
+
+import numpy as np
 
 from fewsense.errors import InputError
 from fewsense.runtime.checkpoint import Checkpoint
@@ -75,9 +78,7 @@ class Driver:
         routes = Routes(plan.model, settings, self.routes)
         VirtualSensors(plan, settings)
         same_model = plan.model.fingerprint == old.fingerprint
-        same_facts = (
-            repr(plan.model.facts.fields()) == repr(old.facts.fields()) and plan.model.learns == old.learns
-        )
+        same_facts = _same(plan.model.facts.fields(), old.facts.fields()) and plan.model.learns == old.learns
         news = f"Switching to a plan of {len(plan.names)} sensors."
         if renewed := not (same_model and same_facts and settings == self.settings):
             core = Core(plan, settings, self._vitals)
@@ -117,3 +118,7 @@ class Driver:
         self.core, self.engine, self.judge, self.failover = core, core.engine, core.judge, core.failover
         self._followed = [], frozenset()
         vars(self).pop("router", None)
+
+
+def _same(facts: Mapping[str, Any], others: Mapping[str, Any]) -> bool:
+    return facts.keys() == others.keys() and all(np.array_equal(facts[key], others[key]) for key in facts)

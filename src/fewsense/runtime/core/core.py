@@ -127,6 +127,8 @@ class Core:
         engine, standings, judge = self.engine, self.engine.standings, self.judge
         engine.follow(self.learning.model, self.learning.widths)
         engine.rotation.watched = standings.watched
+        if not (standings.out or standings.suspects or engine.excluded or self._named):
+            return False
         named, self._named = self._named, frozenset(standings.faulty)
         if engine.timeline.gate:  # with the gate off nothing is ever rejected, so a named sensor stays in
             engine.excluded = standings.watched | self._named

@@ -118,12 +118,14 @@ class Block:
         usual = noise if noise.ndim == 1 else 1 / (1 / noise).mean(axis=0)
         return Residuals(heard, fused & heard, surprise, residual, share, usual, heard.sum(axis=0))
 
-    @cached_property
+    @property
     def virtual(self) -> VirtualErrors | None:
         """From the main filter's turns, or from all that the shadow heard. None if there are none."""
-        if (own := self.mains is self.steps) and not any(step.turn for step in self.steps):
-            return None
-        sensors, errors, stated = self._in_turns() if own else self._in_shadow()
+        return self._virtual if self.mains is not self.steps or any(s.turn for s in self.steps) else None
+
+    @cached_property
+    def _virtual(self) -> VirtualErrors | None:
+        sensors, errors, stated = self._in_turns() if self.mains is self.steps else self._in_shadow()
         if not sensors.size:
             return None
         widths = np.array([s.widths.of(sensors, s.restlessness) for s in self.mains]).reshape(len(errors), -1)

@@ -74,11 +74,13 @@ class FrozenCheck:
 
     def _add(self, model: Model, sensors: Indices, readings: Floats) -> set[int]:
         """Returns the sensors that repeated themselves."""
-        if np.count_nonzero(present := readings == readings) < len(readings):
-            sensors, readings = sensors[present], readings[present]
+        if math.isnan(readings.dot(readings)):
+            sensors, readings = sensors[readings == readings], readings[readings == readings]
         same = readings == self._last[sensors]
         self._last[sensors] = readings
         self._readings[sensors] += 1
+        if not (self._running or np.count_nonzero(same)):
+            return set()
         for sensor in self._running.intersection(sensors[~same].tolist()) if self._running else ():
             repeats = self._repeats[sensor]
             if not repeats.frozen:

@@ -6,6 +6,7 @@ the model's own spread rules its value out. Otherwise the plant has jumped, and 
 follow.
 """
 
+from bisect import bisect
 from collections.abc import Iterable
 from functools import cache, cached_property
 from statistics import NormalDist
@@ -53,19 +54,18 @@ def screen(
 
     A `width` of 0 rejects nothing.
     """
-    ranked = np.abs(surprise)
-    ranked.sort()
-    count = len(ranked) if ranked[-1] < np.inf else int(ranked.searchsorted(np.inf, side="right"))
+    ranked = sorted([abs(size) for size in surprise.tolist() if size == size])
+    count = len(ranked)
     if not count:
         return Screening(prior, None, memory)
 
-    restlessness, typical = memory.restlessness, float(ranked[(count - 1) // 2])
+    restlessness, typical = memory.restlessness, ranked[(count - 1) // 2]
     limit = (width or np.inf) * max(1.0, restlessness)
     if typical <= limit:
-        restlessness += _RESTLESSNESS_RATE * (_unrest(ranked[:count], limit) - restlessness)
+        restlessness += _RESTLESSNESS_RATE * (_unrest(ranked, limit) - restlessness)
         if count >= 4:
             limit = max(limit, width * typical / _usual_median(count))
-    if not width or (ranked[count - 1] <= min(limit, _IMPLAUSIBLE) and not memory.streaks):
+    if not width or (ranked[-1] <= min(limit, _IMPLAUSIBLE) and not memory.streaks):
         return Screening(prior, None, GateMemory(restlessness, memory.streaks))
 
     sizes, streaks = np.abs(surprise), np.zeros(len(surprise), dtype=int)
@@ -117,12 +117,11 @@ def after_unknown_change(roster: Roster, prior: Estimate, sensors: Iterable[int]
     return prior if isinstance(prior.spread, Diffuse) else Estimate(prior.x, Spread(P))
 
 
-def _unrest(ranked: Floats, limit: float) -> float:
+def _unrest(ranked: list[float], limit: float) -> float:
     """The mean size of the innovations within the limit, over a unit normal's. No one of them can set it."""
-    most = _MOST_TIMES_TYPICAL * float(ranked[(len(ranked) - 1) // 2]) / _usual_median(len(ranked))
-    if ranked[-1] > most or ranked[-1] > limit:
-        ranked = np.minimum(ranked[: ranked.searchsorted(limit, side="right")], most)
-    return float(np.add.reduce(ranked)) / len(ranked) / _MEAN_OF_NORMAL
+    most = _MOST_TIMES_TYPICAL * ranked[(len(ranked) - 1) // 2] / _usual_median(len(ranked))
+    counted, whole = bisect(ranked, limit), bisect(ranked, min(most, limit))
+    return (sum(ranked[:whole]) + most * (counted - whole)) / counted / _MEAN_OF_NORMAL
 
 
 @cache

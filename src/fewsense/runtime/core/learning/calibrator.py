@@ -32,7 +32,7 @@ _FIRST_SHARED_STEP, _LOOKS_ASSUMED, _LARGEST_MOVE = 10.0, 30, 0.4
 _NARROWING, _UNCHECKED_NARROWING = 0.9, 0.35
 # Beyond this factor either way, the model is of no use, and the checks are left to say so.
 _WIDEST = math.log(20.0)
-# Persistence is measured on one block in so many, and remembered for about 20 of those.
+# The filter's own residuals are looked at in one block of so many. Persistence is remembered for 20 looks.
 _BLOCKS_APART, _PERSISTENCE_RATE = 2, 0.05
 # A lag-one correlation below this may be chance.
 _CHANCE_CORRELATION = 0.2
@@ -64,20 +64,16 @@ class Calibrator:
             sizes = _sizes(virtual.errors / virtual.deviations, virtual.sensors, doubted)
             self._track(virtual.sensors, sizes, _OWN_STEP if block.mains is block.steps else _AUDIT_STEP)
             changed = True
-        if self._adapts:
-            scores = np.where(block.residuals.fused, block.residuals.residual, np.nan)
-            excess = _excess(_sizes(scores, block.sensors, faulty))[0]
-            self._fused[block.sensors] = np.clip(
-                self._fused[block.sensors] + _OWN_STEP * excess, 0.0, _WIDEST
-            )
-            changed = True
-        if self._adapts and block.mains is block.steps and block.residuals.fused.any():
+        own = block.mains is block.steps
+        if self._adapts and own and block.steps[-1].estimate.used:
             self._steps = min(self._steps + len(block.steps), _STEPS_REMEMBERED)
             powers = [min(step.restlessness, _CLIP) ** 2 for step in block.steps]
             self._unrest += (sum(powers) - len(powers) * self._unrest) / self._steps
-        if block.mains is block.steps and not block.blamed:
-            self._blocks += 1
-            changed |= self._blocks % _BLOCKS_APART == 0 and self._measure_persistence(block)
+        self._blocks += own
+        if not own or self._blocks % _BLOCKS_APART == 0:
+            if self._adapts:
+                self._track_residuals(block, faulty, _OWN_STEP * (_BLOCKS_APART if own else 1))
+            changed |= (own and not block.blamed and self._measure_persistence(block)) or self._adapts
         if changed:
             self._publish()
 
@@ -114,13 +110,18 @@ class Calibrator:
         self._shared += min(max(step * float(excess.sum()), -_LARGEST_MOVE), _LARGEST_MOVE)
         self._shared = min(max(self._shared, -_WIDEST), _WIDEST)
 
+    def _track_residuals(self, block: Block, faulty: Collection[int], step: float) -> None:
+        scores = np.where(block.residuals.fused, block.residuals.residual, np.nan)
+        moved = self._fused[block.sensors] + step * _excess(_sizes(scores, block.sensors, faulty))[0]
+        self._fused[block.sensors] = np.minimum(np.maximum(moved, 0.0), _WIDEST)
+
     def _measure_persistence(self, block: Block) -> bool:
         residual, fused = block.residuals.residual, block.residuals.fused
         pairs = fused[1:] & fused[:-1]
         if not (counted := (counts := pairs.sum(axis=0)) > 0).any():
             return False
         now, before = residual[1:] * pairs, residual[:-1] * pairs
-        terms = np.clip([(now - before) ** 2 / 2, now * before], -(_CLIP**2), _CLIP**2)
+        terms = np.array([(now - before) ** 2 / 2, now * before]).clip(-(_CLIP**2), _CLIP**2)
         means = terms.sum(axis=1)[:, counted] / counts[counted]
         self._lagged += _PERSISTENCE_RATE * (np.array([median(means[0]), median(means[1])]) - self._lagged)
         return self._persistence != self.widths.persistence
@@ -148,11 +149,11 @@ class Calibrator:
         return False
 
     def _publish(self) -> None:
-        own = np.exp(np.clip(self._shared + self._own, -_WIDEST, _WIDEST)) if self._adapts else None
+        own = np.exp((self._shared + self._own).clip(-_WIDEST, _WIDEST)) if self._adapts else None
         # A model's intervals hold over calm and rough spells together, and not if all is rough.
         usual = min(max(math.sqrt(self._unrest), _CALMEST_SITE), 1.0) ** _RELATIVE
-        checked = self._looks.sum() / (self._looks.sum() + _LOOKS_ASSUMED)
-        narrowing = _UNCHECKED_NARROWING + (_NARROWING - _UNCHECKED_NARROWING) * float(checked)
+        unchecked = _LOOKS_ASSUMED / (float(self._looks.sum()) + _LOOKS_ASSUMED)
+        narrowing = _NARROWING + (_UNCHECKED_NARROWING - _NARROWING) * unchecked
         floors = self._floors.copy() if self._floors.max() == 0 else None
         self.widths = Widths(
             own, np.exp(self._fused) if self._adapts else None, self._persistence, floors, usual, narrowing

@@ -8,7 +8,7 @@ from fewsense.runtime.core.step import Step
 from fewsense.selection.plans.plan import Plan
 
 # The calibrated deviations are looked at in one block of so many, and remembered for about 200 steps.
-_BLOCKS_APART, _RATE = 2, 0.05
+_BLOCKS_APART, _RATE = 4, 0.1
 # Times the promised RMS error over all virtual sensors, and times a sensor's own limit. Real sites have
 # seasons, so the first is loose. Either is cleared at this share of what raised it.
 _OVER_PROMISE, _OVER_LIMIT, _CLEARED = 2.0, 1.25, 0.8
@@ -34,7 +34,7 @@ class Promise:
         deviations = np.minimum(self._sensors.virtual(step)[1], 2 * _OVER_PROMISE * self._promised)
         self._variances += _RATE * (deviations**2 - self._variances)
         errors, ease = np.sqrt(self._variances), _CLEARED if self.findings else 1.0
-        self.ratio = float(np.sqrt(np.mean(self._variances / self._promised**2)))
+        self.ratio = float(np.linalg.norm(errors / self._promised)) / len(errors) ** 0.5
         worst, model = int((errors / self._limits).argmax()), self.plan.model
         evidence = ""
         if errors[worst] > ease * _OVER_LIMIT * self._limits[worst]:
