@@ -3,13 +3,17 @@ VENV := .venv
 BIN := $(VENV)/bin
 LOWEST := $(VENV)/lowest
 
-.PHONY: demo test test-lowest lint bench clean
+.PHONY: demo test test-slow test-lowest lint bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/fewsense demo $(ARGS)
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 -m "not slow" $(ARGS)
+
+# Long real logs, slow peers and whole deployments.
+test-slow: $(VENV)/.test
+	$(BIN)/pytest -n 2 -m slow $(ARGS)
 
 # With every dependency at the lowest version allowed, in an environment of its own.
 test-lowest:

@@ -17,8 +17,10 @@ FEWSENSE = [sys.executable, "-m", "fewsense"]
 
 
 def real_data(name):
+    """A file of third-party data. Without that folder the test is skipped; with it, nothing may be."""
     if not (DATA / name).exists():
-        pytest.skip(f"{name} is third-party data that the project does not ship; see docs/development.md")
+        problem = f"{name} is third-party data that the project does not ship; see docs/development.md"
+        (pytest.fail if os.environ.get("CI") and DATA.exists() else pytest.skip)(problem)
     return DATA / name
 
 

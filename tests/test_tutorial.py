@@ -82,6 +82,7 @@ def test_the_four_commands_end_in_virtual_sensors(page, tmp_path):
     assert len(latest) == 9 and all(15 < each["v"] < 27 and each["std"] < 0.5 for each in latest.values())
 
 
+@pytest.mark.slow
 def test_a_log_ends_in_live_virtual_sensors_that_equal_the_replay(page, tmp_path):
     finish(page.make_log, tmp_path)
     said = finish(page.plan, tmp_path)

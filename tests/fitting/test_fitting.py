@@ -217,6 +217,7 @@ def test_the_command_names_every_column_left_out(tmp_path):
 @pytest.mark.parametrize(
     ("name", "left_out"), [("birmingham_parking/dataset.csv", 3), ("tennessee_eastman/d00_te.dat", 0)]
 )
+@pytest.mark.slow
 def test_untidy_real_logs_fit(name, left_out):
     result = fit_in_detail(real_data(name))
     assert is_stable(result.model)

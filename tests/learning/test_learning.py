@@ -41,6 +41,7 @@ def test_a_drifting_site_is_followed_and_the_intervals_hold(plan, most):
 
 
 @pytest.mark.parametrize("period", ["h", "min", "s"])
+@pytest.mark.slow
 def test_learning_costs_a_steady_site_nothing_at_any_step(period):
     log = rooms(3000, seed=1, period=period)
     plan = fewsense.select(quiet_fit(log[:1500]), budget=3, rotating=1)

@@ -1,4 +1,4 @@
-"""The two examples of docs/examples.md, on third-party data and a real Mosquitto."""
+"""The two examples of docs/examples.md, on third-party data."""
 
 import json
 import re
@@ -10,15 +10,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import fewsense
+from fewsense.runtime.config.settings import Settings
+from fewsense.simulators import DryRun, Site
 from harness.brokers import Probe, wait_until
 from harness.filter_oracles import filterpy_run
 from harness.support import ROOT, cli, real_data
 
 # Later in the month two chosen stations stray by several degrees, and are taken out.
 SOUND_HOURS = 640
-# In lock step the shadow's findings land at a repeatable hour. With no shadow, lock step lets the runtime
-# react before SOUND_HOURS, and flat out it tries more spares; so that case plays an hour in 15 ms.
-PACE = {"always": ("--speed", 0, "--lock-step"), "off": ("--speed", 240_000)}
 
 
 def virtual_rmse(plan, states, readings):
@@ -26,29 +25,42 @@ def virtual_rmse(plan, states, readings):
     return np.sqrt(np.nanmean(errors**2))
 
 
+class Pairs(list, fewsense.Observer):
+    on_shadow = list.append
+
+
 @pytest.mark.parametrize("shadow", ["always", "off"])
-def test_brittany_temperatures(tmp_path, mosquitto, start, shadow):
-    log, path = real_data("molene/temperature.csv"), tmp_path / "plan.json"
-    cli("select", real_data("molene/model.npz"), "-o", path, "--budget", 8)
-    plan, readings = fewsense.load_plan(path), pd.read_csv(log, index_col=0).to_numpy()
-    with Probe(mosquitto.url) as probe:
-        start("run", path, "--broker", mosquitto.url, "--clock", "data", "--shadow", shadow, "--max-wait", 3)
-        probe.status()
-        cli("simulate", path, "--broker", mosquitto.url, "--log", log, *PACE[shadow])
-        estimates = probe.count("estimate", 744)
-        shadows = probe.count("shadow", 744 if shadow == "always" else 0)
-    assert [message["t"] for message in estimates] == [1388534400 + 3600 * k for k in range(744)]
+def test_brittany_temperatures(shadow):
+    plan = fewsense.select(fewsense.load_model(real_data("molene/model.npz")), budget=8)
+    readings = pd.read_csv(real_data("molene/temperature.csv"), index_col=0).to_numpy()
+    run = DryRun(plan, Settings(shadow=shadow), [pairs := Pairs()])
+    steps = list(run.play(Site(plan.model, log=(readings, None))))
     expected = filterpy_run(plan.model.subset(plan.indices), readings[:, plan.indices])[0]
-    states = np.array([message["x"] for message in estimates])
-    assert_allclose(states[:SOUND_HOURS], expected[:SOUND_HOURS], atol=1e-8)
+    states = np.array([step.estimate.x for step in steps])
+    # With no shadow, spares are called in as witnesses at the first doubt.
+    listened_to = np.array([np.isin(np.arange(plan.model.m), step.sensors) for step in steps])
+    exact = filterpy_run(plan.model, np.where(listened_to, readings, np.nan)[:SOUND_HOURS])[0]
+    assert_allclose(states[:SOUND_HOURS], exact, atol=1e-8)
     assert virtual_rmse(plan, states, readings) <= virtual_rmse(plan, expected, readings)
-    chosen, heard = {f"sensors/{name}" for name in plan.names}, mosquitto.subscriptions("fewsense-main-main")
-    assert chosen <= heard and len(heard - chosen) <= 6  # spares and witnesses for the two stations
+    assert listened_to.any(axis=0).sum() <= 8 + 6  # spares and witnesses for the two stations
     if shadow == "always":
         everyone = filterpy_run(plan.model, readings[:SOUND_HOURS])[0]
-        assert_allclose([message["x"] for message in shadows[:SOUND_HOURS]], everyone, atol=1e-8)
-    else:
-        assert not mosquitto.subscriptions("fewsense-main-shadow")
+        assert_allclose([pair.shadow.estimate.x for pair in pairs[:SOUND_HOURS]], everyone, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_the_commands_play_brittany_s_month_over_a_broker(tmp_path, mosquitto, start):
+    log, path = real_data("molene/temperature.csv"), tmp_path / "plan.json"
+    cli("select", real_data("molene/model.npz"), "-o", path, "--budget", 8)
+    with Probe(mosquitto.url) as probe:
+        start("run", path, "--broker", mosquitto.url, "--clock", "data", "--shadow", "off", "--max-wait", 3)
+        probe.status()
+        cli("simulate", path, "--broker", mosquitto.url, "--log", log, "--speed", 0, "--lock-step")
+        estimates = probe.count("estimate", 744)
+    assert [message["t"] for message in estimates] == [1388534400 + 3600 * k for k in range(744)]
+    chosen = {f"sensors/{name}" for name in fewsense.load_plan(path).names}
+    assert chosen <= mosquitto.subscriptions("fewsense-main-main")
+    assert not mosquitto.subscriptions("fewsense-main-shadow")
 
 
 def test_the_pages_steps_turn_the_stations_files_into_the_log(tmp_path, monkeypatch):
@@ -70,6 +82,7 @@ def test_the_pages_steps_turn_the_stations_files_into_the_log(tmp_path, monkeypa
     assert_allclose(log, [[7, 8.2], [7, np.nan]])
 
 
+@pytest.mark.slow
 def test_a_building_is_estimated_as_well_as_predicted(tmp_path, mosquitto, start):
     path, steps = tmp_path / "plan.json", 2000
     flags = (

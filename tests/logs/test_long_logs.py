@@ -91,6 +91,7 @@ def test_the_memory_of_reading_does_not_grow_with_the_log(tmp_path, in_pieces):
     assert peaks[1] < 1.4 * peaks[0]
 
 
+@pytest.mark.slow
 def test_a_model_from_stretches_is_nearly_that_of_the_whole(tmp_path, in_pieces):
     (path := tmp_path / "log.csv").write_text(HEADER + rows(range(6000)))
     errors = []

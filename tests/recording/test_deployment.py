@@ -11,6 +11,7 @@ from contextlib import contextmanager
 
 import numpy as np
 import paho.mqtt.client as paho
+import pytest
 
 from fewsense import load_plan
 from harness.brokers import Probe, wait_until
@@ -54,6 +55,7 @@ def logged(path):
     return list(csv.DictReader(path.read_text().splitlines())) if path.exists() else []
 
 
+@pytest.mark.slow
 def test_a_mixed_site_goes_through_the_four_commands(mosquitto, start, tmp_path):
     log, config, model, plan = (
         tmp_path / name for name in ("log.csv", "site.toml", "model.npz", "plan.json")

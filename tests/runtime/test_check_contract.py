@@ -69,7 +69,10 @@ def blocks(site):
         late[:] = rng.choice([np.nan, np.nan, 0.0, 21.0, 1e14, -1e14, 1e-300], late.shape)
     gate = 0 if site == "rough" else None
     main, shadow = Engine(MODEL, weights_of(PLAN), Settings(gate=gate)), Engine(MODEL, None, Settings())
-    mains, shadows = [main.row(row[main.members], {}) for row in readings], [shadow.row(r, {}) for r in readings]
+    mains, shadows = (
+        [main.row(row[main.members], {}) for row in readings],
+        [shadow.row(r, {}) for r in readings],
+    )
     spans = [slice(at, at + BLOCK_STEPS) for at in range(0, 200, BLOCK_STEPS)]
     return [(mains[span], None) for span in spans], [(shadows[span], mains[span]) for span in spans]
 

@@ -55,7 +55,9 @@ def test_an_old_value_is_no_rotating_reading(state):
     dead = MODEL.sensor_index[plan.rotation[0][0]]
     site = Played(plan, shadow="off", defaults=ON_CHANGE | {"availability_topic": "up/{sensor}"})
     site.run.retained |= {f"up/s{sensor}": b"online" for sensor in range(8) if sensor != dead}
-    site.run.retained |= dict([stamped(f"s{dead}", -3 * 86400, 21.3), *[(f"up/s{dead}", state)] * bool(state)])
+    site.run.retained |= dict(
+        [stamped(f"s{dead}", -3 * 86400, 21.3), *[(f"up/s{dead}", state)] * bool(state)]
+    )
     steps = site.play(60, silent=[dead])
     heard = {sensor for step in steps if step.turn for sensor in step.turn.sensors.tolist()}
     assert heard and dead not in heard

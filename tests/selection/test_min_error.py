@@ -52,6 +52,7 @@ def test_a_ratio_is_met_with_the_fewest_sensors(ratio):
     assert least_error(model, len(plan.sensors) - 1) > limit
 
 
+@pytest.mark.slow
 def test_a_ratio_that_takes_dozens_of_sensors():
     model = random_model(2, 200)
     plan = select(model, max_error_ratio=1.1)

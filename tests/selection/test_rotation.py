@@ -135,6 +135,7 @@ def test_turns_of_on_change_sensors_are_not_counted_on():
     assert len(select(model, readings=4).names) == 4
 
 
+@pytest.mark.slow
 def test_readings_are_split_about_as_well_as_by_trying_every_split(tmp_path):
     model = offset_site(12)
     plan = select(model, readings=4)

@@ -130,6 +130,7 @@ def test_the_embedded_broker_names_a_port_in_use():
         assert "Choose another port" in cli("broker", "--port", url.rpartition(":")[2], status=1).stderr
 
 
+@pytest.mark.slow
 def test_the_fixture_works_in_a_users_own_project(pytester):
     fewsense.select(heated_plate(6, 4), budget=5).save(pytester.path / "plan.json")
     pytester.makepyfile(

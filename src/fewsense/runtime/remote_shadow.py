@@ -137,7 +137,8 @@ class RemoteShadow(Host):
 
     def _own_vitals(self) -> Vitals:
         spares = sorted(set(self._listening) - set(self.plan.indices.tolist()))
-        lost = dict.fromkeys(self._lost, "silent")
+        # It is told that a sensor is lost, but not why.
+        lost = {sensor: "faulty" if sensor in self._standings.faulty else "silent" for sensor in self._lost}
         return Vitals(self.online.is_set(), self._listening, spares, lost, traffic=Traffic())
 
     def _status_fields(self) -> dict[str, Any]:

@@ -49,12 +49,12 @@ class Trial(Observer):
     """Every alarm that was raised, in order."""
     steps_asked: int = 0
     slack: int = _SHORTFALL_ALLOWED
+    _board: Board | None = None
     moments: list[Moment] = field(default_factory=list)
     """What the plant did and healthy sensors read at each step, without the messages."""
     dt: float = 1.0
     outside: bool = False
     """Whether the plant is not the plan's own model. It is then scored on the sensors that were not heard."""
-    _board: Board | None = None
 
     def on_step(self, step: Step, latency: float) -> None:
         self.steps.append(step)
@@ -172,7 +172,8 @@ def run_trial(
     if isinstance(scenario, Mapping):
         scenario = Scenario(**scenario)
     faults = scenario if scenario is None or isinstance(scenario, Scenario) else load_scenario(scenario)
-    pace = {"clock": "wall"} if real_time else {"clock": "data", "max_wait": 0.05}
+    pace: dict[str, Any] = {"clock": "wall"} if real_time else {"clock": "data", "max_wait": 0.05}
+    pace["follow_phase"] = False  # the truth is known only at the plant's own steps
     trial = Trial(outside=plant is not None)
 
     def note(moment: Moment) -> None:

@@ -197,12 +197,10 @@ class Judge:
 
     def _silent(self) -> list[int]:
         vitals, overdue = self.vitals, 2 * self._settings.lost_after
-        # One that was never heard may only be slow, so it gets its spare well before its alarm. A
-        # stand-alone shadow is told that a sensor is lost, but not why.
+        # One that was never heard may only be slow, so it gets its spare well before its alarm.
         return [
             sensor
             for sensor, cause in vitals.lost.items()
             if cause == "silent"
             and (sensor not in vitals.unheard or self._health.status(sensor).quiet >= overdue)
-            and not (vitals.ledger is None and sensor in self.standings.faulty)
         ]
