@@ -30,6 +30,6 @@ def released():
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(packed.stdout)) as archive:
             archive.extractall(folder, filter="data")
-        # Or else the release would pay for compiling, and this tree would not.
-        subprocess.run([sys.executable, "-m", "compileall", "-q", folder], check=True)
+        # Neither tree must pay for compiling while it is timed.
+        subprocess.run([sys.executable, "-m", "compileall", "-q", folder, ROOT / "src"], check=True)
         yield environment(Path(folder))

@@ -65,4 +65,6 @@ def test_a_short_log_is_told_what_it_cannot_know():
         Notice, match="only 24 steps, or 1 day.* no other weather.*optimistic.*goes on learning"
     ):
         fit(frame(field(24, 2)), states=1)
-    assert not fit_in_detail(frame(field(168, 2)), states=1).caveat
+    week = fit_in_detail(frame(field(168, 2)), states=1)
+    assert not week.caveat and not week.unseen
+    assert "spans only 6 h" in fit_in_detail(frame(field(360, 2), period="min"), states=1).unseen

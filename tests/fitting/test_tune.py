@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +9,7 @@ import fewsense
 from fewsense import InputError, Model, Notice, Scheduled, tune
 from fewsense.fitting.tuning.tune import tune_in_detail
 from fewsense.simulators.plants import Plant, heated_plate
+from harness.support import cli
 
 CART = Model(
     [[1, 1], [0, 1]], [[1, 0], [1, 0], [0, 1]], 1e-4, [25, 1e4, 1e-4], G=[0.5, 1], B=[0.5, 1], x0=[5e6, 3]
@@ -102,3 +105,22 @@ def test_what_the_log_cannot_mend_is_said():
         tune(plate, log[:20])
     with pytest.raises(InputError, match="Q is zero"):
         tune(plate.replace(Q=0), log)
+
+
+def test_the_command_tunes_a_model_file_and_its_next_step_works(tmp_path):
+    guess = {"A": [[-0.1]], "C": [[1], [2]], "B": [[0.1]], "inputs": ["heat"], "sensors": ["a", "b"]}
+    truth = fewsense.load_model(guess | {"Q": 0.01, "R": [0.04, 4]}, continuous=True, dt=2)
+    log_of(truth, 600).to_csv(tmp_path / "log.csv", index=False)
+    (tmp_path / "plant.json").write_text(json.dumps(guess))
+    command = ["fit", "log.csv", "--model", "plant.json", "--continuous", "--dt", 2, "-o", "tuned.npz"]
+    done = cli(*command, cwd=tmp_path)
+    said = done.stdout
+    assert "Give Q" not in done.stderr
+    tuned = fewsense.load_model(tmp_path / "tuned.npz")
+    np.testing.assert_allclose(tuned.A, truth.A)
+    assert_deviations([*tuned.variances, tuned.Q[0, 0]], [*truth.variances, truth.Q[0, 0]], 0.2)
+    assert "Tuned Q and R on 600 steps" in said and not tuned.learns
+    cli(*said.partition("Next: fewsense ")[2].split(), cwd=tmp_path)
+    summary = json.loads(cli(*command, "--json", cwd=tmp_path).stdout)
+    assert summary["model"] == "tuned.npz" and summary["sensor_std"]["b"] == pytest.approx(2, rel=0.2)
+    assert "Drop --states" in cli(*command, "--states", 3, cwd=tmp_path, status=2).stderr

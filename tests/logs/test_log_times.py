@@ -212,6 +212,13 @@ def test_columns_line_up_with_a_model_by_name():
         log.line_up(model, ["a", "b"])
 
 
+def test_an_input_that_the_log_does_not_give_is_at_the_operating_point():
+    model = Model(0.5, 1, 1, 1, B=[[1, 1]], u_op=[40, 7], sensors=["a"], inputs=["heat", "flow"])
+    log = read_log(pd.DataFrame({"a": [4.0, 5.5, 6.0], "heat": [np.nan, 5, np.nan]}), model=model)
+    with pytest.warns(Notice, match="'flow', so they are at u_op"):
+        np.testing.assert_array_equal(log.line_up(model)[1].T, [[40, 5, 5], [7, 7, 7]])
+
+
 def test_columns_without_names_are_never_mistaken_for_the_first_sensors():
     model = Model(0.5, np.ones((4, 1)), 1, 1)
     log = read_log([[1.0, 2.0]])

@@ -10,12 +10,17 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from fewsense.cli.console import JsonFlag, check_outputs, print_json, progress, tell
+from fewsense.cli import model_options
+from fewsense.cli.console import JsonFlag, check_outputs, panel_option, print_json, progress, tell
 from fewsense.cli.log_options import LogFlags, with_log_options
+from fewsense.errors import InputError
 from fewsense.progress import Progress
 
 if TYPE_CHECKING:
     from fewsense.fitting.learn import Fit
+
+# Past this share, the last column of the held-out table is plainly not the ratio of the two before it.
+_UNEVEN = 0.15
 
 
 @with_log_options
@@ -46,16 +51,31 @@ def fit(
     ] = False,
     as_json: JsonFlag = False,
     *,
+    model: Annotated[
+        Path | None,
+        panel_option(model_options.PANEL, "MODEL", "Keep this model's matrices, and learn only its Q and R."),
+    ] = None,
+    continuous: model_options.Continuous = False,
+    candidates: model_options.Candidates = "outputs",
     log_flags: LogFlags,
 ) -> None:
-    """Learn a model from a log of all your sensors."""
+    """Learn a model from a log of all your sensors, or with --model the noise of your own."""
     # Arrow's own allocator reserves a gigabyte of address space, and is slow to give memory back.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    from fewsense.fitting.learn import fit_in_detail
     from fewsense.models.formats import model_suffix
 
-    check_outputs(output, inputs=tuple(logs))
+    check_outputs(output, inputs=(*logs, model) if model else tuple(logs))
     model_suffix(output)
+    if model:
+        if states is not None or inputs:
+            raise InputError("--model gives the states and the inputs. Drop --states and --inputs.")
+        reading = {"dt": dt, "continuous": continuous, "candidates": candidates}
+        _tune(model, reading, logs, log_flags, output, frozen=frozen, as_json=as_json)
+        return
+    if continuous or candidates != "outputs":
+        raise InputError("--continuous and --candidates say how to read a model. Give --model, or drop them.")
+    from fewsense.fitting.learn import fit_in_detail
+
     with progress() as advance:
         report = advance if sys.stderr.isatty() else _stages_as_lines()
         result = fit_in_detail(
@@ -66,6 +86,32 @@ def fit(
         print_json(_summary(result) | {"model": str(output)})
     else:
         _print_summary(result, output, timed=dt is not None or result.log.start is not None)
+
+
+def _tune(
+    source: Path,
+    reading: dict[str, Any],
+    logs: list[Path],
+    log_flags: LogFlags,
+    output: Path,
+    *,
+    frozen: bool,
+    as_json: bool,
+) -> None:
+    from fewsense.fitting.tuning.tune import load_guess, tune_in_detail
+
+    with progress() as advance:
+        report = advance if sys.stderr.isatty() else _stages_as_lines()
+        tuned = tune_in_detail(load_guess(source, **reading), logs, progress=report, **log_flags)
+        (tuned.model.replace(learns=False) if frozen else tuned.model).save(output)
+    if as_json:
+        print_json(tuned.summary() | {"model": str(output)})
+    else:
+        print(f"{tuned}\n\n{_next_step(output, f'--budget {min(tuned.model.n, -(-tuned.model.m // 4))}')}")
+
+
+def _next_step(output: Path, flags: str) -> str:
+    return f"Wrote {output}. Next: fewsense select {shlex.quote(str(output))} {flags} -o plan.json"
 
 
 def _stages_as_lines() -> Progress:
@@ -92,7 +138,7 @@ def _summary(result: "Fit") -> dict[str, Any]:
         "harmonics": {"daily": result.cycle.daily, "weekly": result.cycle.weekly},
         "understood": [dataclasses.asdict(sensor) for sensor in understood(result.log, result.model)],
         "left_out": result.left_out,
-        "caveat": result.caveat,
+        "caveat": result.caveat or result.unseen,
         "held_out": [dataclasses.asdict(figures) for figures in result.held_out],
         "settings": dataclasses.asdict(result.recipe) | {"widening": result.widening},
     }
@@ -126,10 +172,14 @@ def _print_summary(result: "Fit", output: Path, timed: bool) -> None:
         )
         for held in result.held_out:
             print(f"  {held.heard:>13}  {held.rmse:>18.4g}  {held.mean_rmse:>17.4g}  {held.relative:>8.2f}")
+        if any(
+            abs(held.rmse - held.relative * held.mean_rmse) > _UNEVEN * held.rmse for held in result.held_out
+        ):
+            print("The RMSE goes mostly by the sensors that vary most. In the last column all count alike.")
         if result.held_out[-1].relative > 0.9:
             print("These sensors say little about each other, so a few cannot stand in for the rest.")
-    if result.caveat:
-        print(f"\n{result.caveat}")
+    if caveat := result.caveat or result.unseen:
+        print(f"\n{caveat}")
     budget = result.held_out[:2][-1].heard if result.held_out else 1
     # Sensors of one device are chosen together, so the budget must have room for a whole one.
     sizes = sorted(
@@ -139,4 +189,4 @@ def _print_summary(result: "Fit", output: Path, timed: bool) -> None:
     )
     budget = max(budget, sizes[len(sizes) // 2])
     flags = f"--readings {budget}" + " --normalise" * (len(set(model.facts.units) - {""}) > 1)
-    print(f"\nWrote {output}. Next: fewsense select {shlex.quote(str(output))} {flags} -o plan.json")
+    print(f"\n{_next_step(output, flags)}")

@@ -106,9 +106,9 @@ def print_plan(plan: Plan, output: Path, report: Path | None, offers: Sequence[O
 
 def _to_run(plan: Path) -> Path:
     """A configuration beside the plan that names it, as `record` writes one, knows the topics."""
-    from fewsense.runtime.config.config_file import load_settings
-
     for path in sorted(plan.parent.glob("*.toml"), key=lambda path: (path.name != "site.toml", path)):
+        from fewsense.runtime.config.config_file import load_settings  # slow, and seldom needed
+
         with suppress(FewsenseError):
             if (named := load_settings(path).plan) and named.resolve() == plan.resolve():
                 return path

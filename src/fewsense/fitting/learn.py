@@ -80,6 +80,17 @@ class Fit:
             f"are optimistic. {remedy}; a week or more of log makes a better start."
         )
 
+    @property
+    def unseen(self) -> str:
+        """For a log of many steps but under a week, which is enough for a machine and not for a building."""
+        seconds = len(self.log.values) * self.log.dt
+        if self.log.start is None or seconds >= _WEEK_SECONDS:
+            return ""
+        return (
+            f"The log spans only {duration_text(seconds)}. If the time of day, the weekday or the weather "
+            "matters to the site, the stated errors are optimistic: fit on a week or more."
+        )
+
 
 def is_long_enough(log: Log) -> bool:
     return len(log.values) >= _ENOUGH_STEPS or len(log.values) * log.dt >= _WEEK_SECONDS

@@ -90,7 +90,8 @@ class Log:
     def line_up(self, model: Model, needed: Sequence[str] = ()) -> tuple[Floats, Floats | None]:
         """Readings, steps × model.m with NaN for absent sensors, and inputs, steps × model.p or None.
 
-        Sensors in `needed` must be in the log. An input holds its last value, and is zero before its first.
+        Sensors in `needed` must be in the log. An input holds its last value. Before its first it is at
+        the model's `u_op`.
         """
         if len(self.values) * model.m > MOST_CELLS:
             raise InputError(
@@ -109,8 +110,10 @@ class Log:
         if not model.p:
             return gather(model.sensors), None
         if unset := [name for name in model.inputs if name not in column]:
-            notice(f"The log has no column for the inputs {listing(unset)}, so they are zero.")
-        return gather(model.sensors), np.nan_to_num(held(gather(model.inputs)))
+            taken = "at u_op" if model.u_op.any() else "zero"
+            notice(f"The log has no column for the inputs {listing(unset)}, so they are {taken}.")
+        inputs = held(gather(model.inputs))
+        return gather(model.sensors), np.where(np.isnan(inputs), model.u_op, inputs)
 
     def columns_for(self, model: Model, needed: Sequence[str] = ()) -> dict[str, int]:
         """The column of each of the model's sensors and inputs that the log holds, by the model's names."""

@@ -1,12 +1,13 @@
 """`tune`: keep a model's matrices, and learn its Q and R from a log."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from fewsense.arrays import Floats, Indices
-from fewsense.errors import InputError, blaming, notice
+from fewsense.errors import InputError, Notice, blaming, notice
 from fewsense.estimators import batch
 from fewsense.estimators.recursion import KalmanRecursion
 from fewsense.estimators.spread import UNKNOWN
@@ -41,7 +42,7 @@ def tune(model: Any, log: Any, *, progress: Progress | None = None, **log_flags:
 
 def tune_in_detail(model: Any, log: Any, *, progress: Progress | None = None, **log_flags: Any) -> Tuned:
     """As `tune`, with a summary to print."""
-    progress, given = progress or silent, load_model(model)
+    progress, given = progress or silent, load_guess(model)
     if (dt := log_flags.pop("dt", None)) not in (None, given.dt):
         raise InputError(f"--dt is {dt:g}, but the model's step is {given.dt:g} s. Change dt in the model.")
     progress("Reading the log", None)
@@ -76,6 +77,13 @@ def tune_in_detail(model: Any, log: Any, *, progress: Progress | None = None, **
     on_states = given.G is None and len(given.stated_Q) == given.n
     channels = tuple(given.states[at] if on_states else f"w{at}" for at in middle.channels)
     return Tuned(tuned, len(block.Y), search.glitches, channels, stated, found, before, after)
+
+
+def load_guess(source: Any, **flags: Any) -> Model:
+    """As `load_model`, without its advice to give the Q and R that are about to be learnt."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model has no [QR],", Notice)
+        return load_model(source, **flags)
 
 
 def _stretch(model: Model, block: batch.Block) -> batch.Block:
