@@ -18,8 +18,6 @@ from fewsense.estimators.whitening import Present, Sensors
 
 # P counts as converged once it moves less than this per step, relative to its own diagonal.
 SETTLED = 1e-13
-# From this many states, numpy's product of a matrix with its transpose, which does half the sums, is quicker.
-_LARGE = 64
 # The memory of a step with variances of its own, after which nothing settles.
 _UNSETTLED = object()
 
@@ -58,7 +56,9 @@ class KalmanRecursion(Estimator):
     def predict(self, estimate: Estimate, u: Floats | None = None) -> Estimate:
         if self._points is not None:
             return self.at(u).predict(estimate, u)
-        x, spread = self._mean_ahead(estimate.x, u), self._adopted(estimate.spread)
+        x, spread = self._mean_ahead(estimate.x, u), estimate.spread
+        if spread.memory is None:
+            spread = self._adopted(spread)
         memory = self._memory(spread)
         if type(memory) is Steady and spread is memory.posterior:
             return Estimate(x, memory.prior)
@@ -69,14 +69,16 @@ class KalmanRecursion(Estimator):
             moved = blas.dtrmm(1.0, root, self._A, 1, 1)
         else:
             moved = blas.dgemm(1.0, self._A, spread.root)
+        n, limit = len(moved), self.std_limit**2
         if spread.delicate:
-            spread = Spread(root=updates.joined(moved, self.process_root), delicate=True)
-        elif len(moved) < _LARGE:
-            spread = Spread(blas.dgemm(1.0, moved, moved, 1.0, self._Q, 0, 1))
+            spread, limit = Spread(root=updates.joined(moved, self.process_root), delicate=True), 1e12 * limit
+            P = spread.P
+        elif n < updates.LARGE:
+            spread = Spread(P := blas.dgemm(1.0, moved, moved, 1.0, self._Q, 0, 1))
         else:
-            spread = Spread(moved.dot(moved.T).T + self._Q)
-        if blas.dasum(spread.P.diagonal()) > self.std_limit**2 * (1e12 if spread.delicate else 1):
-            x, P = self._saturate(estimate.x, x, spread.P)
+            spread = Spread(P := moved.dot(moved.T).T + self._Q)
+        if blas.dasum(P, n, 0, n + 1) > limit:  # the trace
+            x, P = self._saturate(estimate.x, x, P)
             spread = Spread(P)
         spread.memory = memory if type(memory) is _Settling else _UNSETTLED
         return Estimate(x, spread)
@@ -84,7 +86,7 @@ class KalmanRecursion(Estimator):
     def update(
         self, prior: Estimate, y: Floats, u: Floats | None = None, noise: Floats | None = None
     ) -> Estimate:
-        return self.scored_update(prior, y, u, noise, score=False)[0]
+        return self.scored_update(prior, y, u, noise, False)[0]
 
     def scored_update(
         self, prior: Estimate, y: Floats, u: Floats | None, noise: Floats | None, score: bool = True
@@ -92,7 +94,9 @@ class KalmanRecursion(Estimator):
         """With the misfit ln det S + νᵀ S⁻¹ ν of the innovations ν, whose covariance is S."""
         if self._points is not None:
             return self.at(u).scored_update(prior, y, u, noise, score)
-        mask, spread = np.isfinite(y), self._adopted(prior.spread)
+        mask, spread = np.isfinite(y), prior.spread
+        if spread.memory is None:
+            spread = self._adopted(spread)
         residual = self._centred(y, u) - self.model.C.dot(prior.x)
         memory = self._memory(spread) if noise is None else None
         if memory is None or memory.present.key != mask.tobytes():
@@ -131,7 +135,8 @@ class KalmanRecursion(Estimator):
 
     def _memory(self, spread: Spread) -> _Settling | Steady | None:
         memory = spread.memory
-        ours = type(memory) in (_Settling, Steady) and memory.present.sensors is self.sensors
+        kind = type(memory)
+        ours = (kind is Steady or kind is _Settling) and memory.present.sensors is self.sensors
         return memory if ours else None
 
     def _settle(self, run: _Settling, prior: Spread) -> _Settling | Steady:

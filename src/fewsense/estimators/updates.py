@@ -22,12 +22,14 @@ Updated = tuple[Spread, Floats, float]
 _STIFF = 1e7
 # Below this many readings per state, factoring the readings' covariance is the cheaper way.
 _FEW = 0.5
+# From this many states, the triangular and symmetric products, which do half the sums, are the quicker ones.
+LARGE = 64
 
 
 def update(prior: Spread, rows: Rows, residual: Floats, score: bool = False) -> Updated:
-    P = prior.P
-    if rows.strength.dot(P.diagonal()) < _STIFF:
-        quick = _covariance_form if rows.count < _FEW * len(P) else _information_form
+    n = len(P := prior.P)
+    if blas.ddot(rows.strength, P, n, 0, 1, 0, n + 1) < _STIFF:
+        quick = _covariance_form if rows.count < _FEW * n else _information_form
         if result := quick(prior, rows, residual, score):
             return result
     return orthogonal_form(factor(prior), rows.H, rows.white(residual))
@@ -58,12 +60,13 @@ def _covariance_form(prior: Spread, rows: Rows, residual: Floats, score: bool) -
 
 def _information_form(prior: Spread, rows: Rows, residual: Floats, score: bool) -> Updated | None:
     """L (I + Lᵀ HᵀH L)⁻¹ Lᵀ, with P = L Lᵀ. Neither P nor HᵀH is inverted."""
-    if not prior.factored and (L := cholesky(prior.P)) is not None:
-        inner = blas.dtrmm(1.0, L, blas.dtrmm(1.0, L, rows.information, 1, 1), 0, 1, 1, 0, 1)
+    triangle = None if prior.factored else cholesky(prior.P)
+    L = prior.root if triangle is None else triangle
+    if triangle is None or len(L) < LARGE:
+        inner = blas.dgemm(1.0, L, blas.dgemm(1.0, rows.information, L), 1.0, _identity(len(L)), 1)
     else:
-        L = prior.root
-        inner = blas.dgemm(1.0, L, blas.dgemm(1.0, rows.information, L), 0.0, None, 1)
-    inner += _identity(len(L))
+        inner = blas.dtrmm(1.0, L, blas.dtrmm(1.0, L, rows.information, 1, 1), 0, 1, 1, 0, 1)
+        inner += _identity(len(L))
     inner, failed = lapack.dpotrf(inner, 1, 0, 1)
     if failed:
         return None

@@ -93,7 +93,7 @@ class Present(Rows):
             if not self._as_stored:
                 self._H = self.white(self.sensors.C.T).T
             else:
-                self._H = self.sensors.H if self.complete else self.sensors.H.compress(self.mask, axis=0)
+                self._H = self.sensors.H if self.complete else self.sensors.H.compress(self.mask, 0)
         return self._H
 
     @property
@@ -120,7 +120,7 @@ class Present(Rows):
     def white(self, residual: Floats) -> Floats:
         white: Floats = residual * self._precision
         if not self.complete:
-            white = white.compress(self.mask, axis=-1)
+            white = white.compress(self.mask, -1)
         if self._root is not None:
             columns = white.reshape(-1, self.count).T
             white = blas.dtrsm(1.0, self._root.T, columns, trans_a=1).T.reshape(white.shape)
