@@ -25,6 +25,15 @@ def symmetric(matrix: Floats) -> Floats:
     return 0.5 * (matrix + matrix.T)
 
 
+def block_diag(*blocks: Floats) -> Floats:
+    """As scipy's, whose import takes a tenth of the time of a small fit."""
+    corners = np.cumsum([(0, 0), *(block.shape for block in blocks)], axis=0)
+    whole = np.zeros(corners[-1])
+    for block, (top, left) in zip(blocks, corners, strict=False):
+        whole[top : top + block.shape[0], left : left + block.shape[1]] = block
+    return whole
+
+
 def square_root(covariance: Floats) -> Floats:
     """L with L Lᵀ = covariance, also when that is singular or its states differ hugely in scale."""
     scale = np.sqrt(np.maximum(np.diag(covariance), 0.0))

@@ -8,9 +8,8 @@ I, so the filter finds the time of day from the readings, and follows when the c
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from fewsense.arrays import Floats, Indices
+from fewsense.arrays import Floats, Indices, block_diag
 from fewsense.fitting.dynamics import Dynamics
 from fewsense.logs.timing.times import DAY
 

@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, row_variances
+from fewsense.arrays import Floats, Indices
+from fewsense.estimators import batch
+from fewsense.estimators.spread import variances_over
 from fewsense.fitting.dynamics import Dynamics
 from fewsense.fitting.validation import Fold
 from fewsense.models.model import Z95
@@ -68,18 +71,15 @@ def _trial(model: Dynamics, log: Stretch, heard: Indices, others: Indices) -> Tr
     pieces = np.array_split(np.arange(len(log.z)), 1 if len(log.z) <= _MOST_STEPS else 12)
     rows = np.concatenate([piece[: _MOST_STEPS // len(pieces)] for piece in pieces])
     kalman, C = model.filter_for(heard), model.C[others]
-    states, variances = np.empty((len(rows), len(model.A))), np.empty((len(rows), len(others)))
-    estimate, spread = kalman.initial(), None
-    leaps = np.diff(log.steps[rows], prepend=log.steps[0])
-    for at, (leap, y) in enumerate(zip(leaps.tolist(), log.z[np.ix_(rows, heard)], strict=True)):
-        estimate = (
-            kalman.predict(estimate) if leap == 1 else kalman.skip(estimate, leap) if leap else estimate
-        )
-        estimate = kalman.update(estimate, y)
-        states[at] = estimate.x
-        variances[at] = (
-            variances[at - 1] if estimate.spread is spread else row_variances(C, estimate.spread.P)
-        )
-        spread = estimate.spread
+    steps, readings = log.steps[rows], log.z[np.ix_(rows, heard)]
+    skipped = np.diff(steps, prepend=steps[0] - 1) - 1
+    starts = np.union1d(np.flatnonzero(skipped), np.arange(0, len(rows), batch.block_steps(*C.T.shape)))
+    prior, passes = kalman.initial(), []
+    for start, stop in pairwise([*starts, len(rows)]):
+        prior = kalman.skip(prior, int(skipped[start])) if skipped[start] else prior
+        done = batch.forward(kalman, prior, batch.Block(readings[start:stop]))
+        prior = done.next_prior
+        passes.append((done.x, variances_over(done.spreads, C)[0]))
+    states, variances = map(np.concatenate, zip(*passes, strict=True))
     errors = states @ C.T + model.mean[others] - log.z[np.ix_(rows, others)]
     return Trial(len(heard), others, errors, np.sqrt(variances + model.R[others]), rows)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fewsense.arrays import Floats, row_variances, square_root
 from fewsense.errors import InputError, blaming, notice
@@ -135,7 +136,8 @@ def fit_in_detail(
     report = progress or silent
     report("Reading the log", None)
     inputs, keep = names_in(inputs), names_in(log_flags.pop("keep", ()))
-    with blaming(sole(log)):
+    # numpy and scipy each bring a BLAS, and on matrices this small their threads only fight.
+    with blaming(sole(log)), threadpool_limits(1, "blas"):
         log_flags.setdefault("most_readings", _MOST_READINGS)
         read = read_log(log, keep=[*keep, *inputs], **log_flags)
         angles = {

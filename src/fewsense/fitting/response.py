@@ -8,9 +8,8 @@ many as help on the end of the log.
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.linalg import block_diag, solve_discrete_lyapunov
 
-from fewsense.arrays import Floats, Indices, square_root, symmetric
+from fewsense.arrays import Floats, Indices, block_diag, square_root, symmetric
 from fewsense.estimators.batch import recur
 from fewsense.fitting.dynamics import Dynamics
 from fewsense.fitting.gaps import Filled
@@ -93,6 +92,8 @@ def _signals(A: Floats, B: Floats, u: Floats) -> Floats:
 
 def _balanced(filled: Filled, u: Floats, rows: Indices) -> tuple[Floats, Floats]:
     """The bank's A and B, with states in order of Hankel singular value. Any first few are stable."""
+    from scipy.linalg import solve_discrete_lyapunov  # slow to import, and only inputs need it
+
     A, B = _bank(int(filled.heard.sum()), u.shape[1])
     C = regress(filled, _signals(A, B, u)[rows], ridge=0.01)[: len(A)].T
     reach, sight = (

@@ -1,6 +1,6 @@
 """Choose a daily cycle and a Recipe by validation on the end of the log."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -39,32 +39,35 @@ def best_cycle(
     folds: list[Fold], rank: int, none: Cycle, signals: Callable[[Cycle], Floats]
 ) -> tuple[Cycle, list[Fold]]:
     """No cycle, or a richer one where the folds agree that it helps; and the folds with it taken out."""
-    best, recipe, scores = none, Recipe(_lagged(rank, _FIRST_LAGS)), None
+    best, recipe, score = none, Recipe(_lagged(rank, _FIRST_LAGS)), cache(Fold.score)
     for richer in (Cycle.richer_days, Cycle.richer_weeks):
         for cycle in richer(best):
-            scores = np.array([fold.score(recipe) for fold in folds]) if scores is None else scores
             known = signals(cycle)
             others = [fold.with_signals(known) for fold in folds]
-            if _gain(scores, other_scores := np.array([fold.score(recipe) for fold in others])) > _CYCLE_COST:
-                best, folds, scores = cycle, others, other_scores
+            pairs = zip(folds, others, strict=True)
+            if _gain(score(old, recipe) - score(new, recipe) for old, new in pairs) > _CYCLE_COST:
+                best, folds = cycle, others
     return best, folds
 
 
-def _gain(old: Floats, new: Floats) -> float:
-    return float((old - new).mean() - (old - new).std()) - _MARGIN
+def _gain(wins: Iterable[float]) -> float:
+    """The folds' mean win, less its deviation and the margin. Zero at the first loss, which spares the rest."""
+    found = []
+    for win in wins:
+        if win <= 0:
+            return 0.0
+        found.append(win)
+    return float(np.mean(found) - np.std(found)) - _MARGIN
 
 
 def best_recipe(
     folds: Sequence[Fold], rank: int, states: int | None, progress: Callable[[float], None]
 ) -> Recipe:
     """Start from moderate settings, and change one at a time where the folds agree that it helps."""
-
-    @cache
-    def scores(recipe: Recipe) -> Floats:
-        return np.array([fold.score(recipe) for fold in folds])
+    score = cache(Fold.score)
 
     def gain(old: Recipe, new: Recipe) -> float:
-        return _gain(scores(old), scores(new))
+        return _gain(score(fold, old) - score(fold, new) for fold in folds)
 
     best = Recipe(_lagged(rank, _FIRST_LAGS) if states is None else _orders_of_size(states, rank)[0])
     aspects = ["lags", *_CHOICES, "rank"] * _PASSES
