@@ -8,6 +8,7 @@ import sys
 NAMES = [
     "months",
     "kalman",
+    "core",
     "runtime",
     "soak",
     "selection",
