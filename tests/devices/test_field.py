@@ -1,12 +1,17 @@
 """Real devices' habits on simulated wall time, against a filter that takes each reading at its true time."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 import fewsense
+from fewsense.runtime.config.settings import Settings
+from fewsense.simulators import DryRun
 from harness.field import FAULTS, MIXES, PLANTS, START, Device, Field, breakage
+from harness.support import random_model
 from tests.runtime.bench import dropped
 
 
@@ -106,6 +111,23 @@ def test_at_200_hz_a_lost_message_holds_nothing_up():
     outcome = field.run(field.readings([Device(loss=0.02, delay=0.2)]), shadow="off").span(60)
     assert np.median(outcome.lags) < 0.5 and outcome.lags.max() < 2
     assert not any(step.status == "coasting" for step in outcome.steps)
+
+
+@pytest.mark.parametrize(("delay", "most_lost"), [(0.3, 0), (60, 70)])
+def test_a_1_khz_plant_is_followed_from_its_first_reading(delay, most_lost):
+    """The runtime has been coasting for a while when the plant starts."""
+    model, rng = random_model(4, 8, dt=0.001), np.random.default_rng(0)
+    plan = fewsense.plan_for(model, model.sensors)
+    run, lags = DryRun(plan, Settings(shadow="off"), real_waits=True), []
+    for now in 1.7e9 + np.arange(400) / 1000:
+        list(run.wait_until(now))
+    for t in 1.7e9 + np.arange(400, 800) / 1000:
+        payload = json.dumps({"t": t, "v": 0.0}).encode()
+        messages = [(f"sensors/s{at}", payload) for at in range(8) if rng.random() > 0.01]
+        lags += [
+            (run.now - step.t) * 1000 for step in run.send(t + delay / 1000, messages) if step.estimate.used
+        ]
+    assert len(lags) >= 395 - most_lost and max(lags) < 1.3 * delay + 7 and np.median(lags) < delay + 0.5
 
 
 @pytest.mark.parametrize(

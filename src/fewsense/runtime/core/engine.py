@@ -247,7 +247,8 @@ class Engine(Filing):
         if step is None or step > self.last_allowed:
             return math.inf
         if (taken := self._open.get(step)) is None:
-            return self.clock.due_empty(step, held_up=bool(self.health.awaited) and not self._open)
+            expected = bool(self.health.awaited) and self.health.heard_anything
+            return self.clock.due_empty(step, held_up=expected and not self._open)
         if len(self._open) > self._most_open():
             return -math.inf
         phase = self.rotation.open_until(self._turn(step), taken.values) if self.rotation else None

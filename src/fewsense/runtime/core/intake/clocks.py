@@ -18,6 +18,8 @@ LONGEST_CATCH_UP = 1000
 _MOST_HELD = 20_000
 # How long a complete step lingers for sensors that are not waited for.
 _LINGER_SECONDS = 0.02
+# Until delays have been seen, a fast plant's steps wait no longer than this many steps.
+_FIRST_WAIT_STEPS = 5
 
 
 class Reading(NamedTuple):
@@ -138,7 +140,8 @@ class WallClock(Clock):
         self.tolerance = max(3 * dt, 1.0)
         self._last: float | None = None
         self._adapts = adapts
-        self._delays = Delays(dt, max(0.0, max_wait - dt / 2), max(max_wait, lateness * dt))
+        at_first = min(max(0.0, max_wait - dt / 2), _FIRST_WAIT_STEPS * dt)
+        self._delays = Delays(dt, at_first, max(max_wait, lateness * dt))
 
     def step_at(self, now: float) -> int:
         return round((now - self.phase) / self.dt) + self.offset

@@ -325,6 +325,8 @@ class Filing:
         if reason is None:
             self._in_order_from = max(self._in_order_from, reading.step + age + _ORDERLY_STEPS)
         old = reason is Reason.TOO_LATE and not isinstance(reading.stamp, Historical)
+        if old and (delay := reading.arrival - reading.stamp) < self.clock.max_wait:
+            self.clock.note_delay(delay)  # on a fast plant, an ordinary delay can exceed the whole window
         if old and self._held.take_old(reading.sensor, reading.value, reading.step + offset):
             self.ledger.fused[reading.sensor] += 1
             return self.alive(reading.sensor, reading.arrival)

@@ -59,7 +59,7 @@ class Health:
         self._last_offsets: dict[int, float] = {}
         self._alive: set[int] = set()
         self._blackout = self._longest_site_quiet = 0
-        self._heard_anything = False
+        self.heard_anything = False
 
     def status(self, sensor: int) -> SensorStatus:
         if sensor not in self.statuses:
@@ -83,7 +83,7 @@ class Health:
     @property
     def only_held(self) -> bool:
         """Whether nothing but retained values has been heard."""
-        return not self._heard_anything and any(hold.value is not None for hold in self.holds.values())
+        return not self.heard_anything and any(hold.value is not None for hold in self.holds.values())
 
     @property
     def holds_in_doubt(self) -> bool:
@@ -132,7 +132,7 @@ class Health:
                     if before in old._on_the_beat:
                         self._followed.remove(now)
                         self._on_the_beat.add(now)
-        self.connected, self._heard_anything = old.connected, old._heard_anything
+        self.connected, self.heard_anything = old.connected, old.heard_anything
 
     def set_connected(self, connected: bool) -> None:
         self.connected, self._blackout = connected, 0
@@ -200,12 +200,12 @@ class Health:
         self._last_offsets = taken.offsets
         alive, self._alive = self._alive, set()
         if beat or alive or late or not self._followed.isdisjoint(heard):
-            self._longest_site_quiet = max(self._longest_site_quiet, self.site_quiet * self._heard_anything)
+            self._longest_site_quiet = max(self._longest_site_quiet, self.site_quiet * self.heard_anything)
             # A silence that long was the site's, and no sensor's own.
             if self._blackout >= self._settings.lost_after:
                 for status in map(self.status, self._followed):
                     status.quiet *= status.overdue
-            self.site_quiet, self._heard_anything = 0, True
+            self.site_quiet, self.heard_anything = 0, True
         else:
             self.site_quiet += 1
         if self._followed:
@@ -273,7 +273,7 @@ class Health:
             return max(lost_after, _MISSED_REPORTS * max(self._longest_site_quiet, status.logged_silence))
         if status.heard and not cadence.known:
             return lost_after
-        if not status.heard and not cadence.known and self._heard_anything:
+        if not status.heard and not cadence.known and self.heard_anything:
             return math.inf
         return _MISSED_REPORTS * max(1.0, round(cadence.period + cadence.margin / 4 * cadence.is_slow))
 
@@ -323,11 +323,11 @@ class Health:
                     "None was ever heard. Check the topics for typos, and the broker's access list (ACL)."
                 )
             self._events.append(Event("silence", f"No usable reading for {limit:,.0f} steps. {advice}"))
-        if len(self._members) == 1 and self._heard_anything:
+        if len(self._members) == 1 and self.heard_anything:
             return True
         # By then a dead link would have missed its keepalive. One round of spares is tried, and no more.
         proven = max(limit, 3 * self._settings.mqtt.keepalive / self._model.dt)
-        return self._heard_anything and proven < self._blackout <= proven + limit
+        return self.heard_anything and proven < self._blackout <= proven + limit
 
     def _slowest(self) -> float:
         """The longest period that a member has shown, or is showing by its silence after one report."""
