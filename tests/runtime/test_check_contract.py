@@ -19,12 +19,14 @@ from fewsense.runtime.core.checks.filter_check import FilterCheck
 from fewsense.runtime.core.checks.frozen_check import FrozenCheck
 from fewsense.runtime.core.checks.jump_check import JumpCheck
 from fewsense.runtime.core.checks.outlier_check import OutlierCheck
+from fewsense.runtime.core.checks.parity_check import ParityCheck
 from fewsense.runtime.core.checks.rejection_check import RejectionCheck
 from fewsense.runtime.core.checks.scatter_check import ScatterCheck
 from fewsense.runtime.core.checks.shadow_check import ShadowCheck
 from fewsense.runtime.core.engine import Engine
 from fewsense.runtime.core.filter.roster import weights_of
 from fewsense.runtime.core.finding import Finding
+from fewsense.runtime.core.widths import Widths
 from harness.trials import readings_of
 from tests.runtime.played import rooms_model
 
@@ -33,6 +35,7 @@ PLAN = fewsense.select(MODEL, budget=3)
 CHOSEN, OTHER = int(PLAN.indices[0]), next(at for at in range(MODEL.m) if at not in PLAN.indices)
 CHECKS = {
     BiasCheck: BiasCheck,
+    ParityCheck: ParityCheck,
     ScatterCheck: ScatterCheck,
     JumpCheck: JumpCheck,
     OutlierCheck: OutlierCheck,
@@ -69,6 +72,7 @@ def blocks(site):
         late[:] = rng.choice([np.nan, np.nan, 0.0, 21.0, 1e14, -1e14, 1e-300], late.shape)
     gate = 0 if site == "rough" else None
     main, shadow = Engine(MODEL, weights_of(PLAN), Settings(gate=gate)), Engine(MODEL, None, Settings())
+    main.follow(MODEL, Widths(np.ones(MODEL.m)) if site == "jumped" else main.widths)
     mains, shadows = (
         [main.row(row[main.members], {}) for row in readings],
         [shadow.row(r, {}) for r in readings],

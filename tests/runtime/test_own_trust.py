@@ -27,18 +27,26 @@ def test_a_contradicted_reading_ends_trust_in_that_value_alone(room):
     assert site.play(100)[-1].trusts(room) and site.standings.state(room) is State.SOUND
 
 
-def test_a_door_opens_on_a_fitted_model():
+@pytest.fixture(scope="module")
+def fitted():
     log = rooms(2400, seed=1, period="min")
-    plan = fewsense.select(quiet_fit(log[:2000]), budget=4)
-    k = np.arange(400)
-    door = -3 * np.clip((k - 50) / 10, 0, 1) * np.where(k < 140, 1, np.exp(-(k - 140) / 8))
-    for room in (plan.indices[0], next(at for at in range(12) if at not in plan.indices)):
-        readings = log[2000:].to_numpy().copy()
-        readings[:, room] += door
-        run = Run.of(plan, readings, shadow="always")
-        far = np.abs(run.values - readings)[:, room] > 5 * run.std[:, room]
-        assert np.count_nonzero(far & run.trusted[:, room]) <= 5
-        assert run.trusted[-50:].mean() > 0.9 and not run.faulty[-1].any()
+    return quiet_fit(log[:2000]), log[2000:].to_numpy()
+
+
+@pytest.mark.parametrize(("budget", "slot"), [(4, 0), (4, 3), (4, None), (12, 5)])
+def test_a_door_opens_on_a_fitted_model(fitted, budget, slot):
+    """The filter follows a chosen sensor's room, and takes the other rooms along. They are not to blame."""
+    model, calm = fitted
+    plan, k = fewsense.select(model, budget=budget), np.arange(400)
+    room = next(at for at in range(12) if at not in plan.indices) if slot is None else plan.indices[slot]
+    readings = calm.copy()
+    readings[:, room] -= 3 * np.clip((k - 50) / 10, 0, 1) * np.where(k < 140, 1, np.exp(-(k - 140) / 8))
+    run = Run.of(plan, readings, shadow="always" if slot is None else "audit")
+    far = np.abs(run.values - readings) > 5 * run.std
+    assert np.count_nonzero((far & run.trusted).any(axis=1)) <= 8
+    assert run.faulty[100:140, room].all() and np.flatnonzero(run.faulty.any(axis=0)).tolist() == [room]
+    assert run.trusted[-50:].mean() > 0.9 and not run.faulty[-1].any()
+    assert np.median(run.std[-50:] / run.std[:50]) < 1.3
 
 
 @pytest.mark.parametrize("fault", ["silent", "frozen", "impossible"])

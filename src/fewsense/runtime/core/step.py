@@ -130,9 +130,13 @@ class Step:
         """Whether this sensor's virtual value is trusted."""
         return self.trusted and sensor not in self.disputed
 
+    def width(self, sensor: int) -> float:
+        """The factor on the deviation that the model states for this sensor."""
+        return float(np.ravel(self.widths.of(np.array([sensor]), self.restlessness))[0])
+
     def score(self, sensor: int) -> tuple[float, float] | None:
         """A reading less its estimate, and the calibrated deviation of that; None if it was not heard."""
-        width = float(np.ravel(self.widths.of(np.array([sensor]), self.restlessness))[0])
+        width = self.width(sensor)
         if (turn := self.turn) and (found := np.flatnonzero(turn.sensors == sensor)).size:
             return float(turn.errors[found[0]]), float(turn.deviations[found[0]]) * width
         slot = int(self.sensors.searchsorted(sensor))

@@ -34,7 +34,7 @@ _CANDIDATES = 8
 # A sensor that is fused in a smaller share of the steps than this pulls the estimate nowhere.
 _SELDOM_FUSED = 0.01
 # Twice the log of the odds against the next best candidate.
-_CLEAR_LEAD = 10.0
+CLEAR_LEAD = 10.0
 # The share of a sensor's variance that others must see. Otherwise its bias may be the plant's own move.
 _REDUNDANT = 0.1
 
@@ -154,10 +154,10 @@ class BiasCheck:
             unexplained[slot] = False
             rivals = np.where(np.arange(len(fits)) == best, 0.0, fits.max(axis=1))
             lead = fits[best, age] - rivals.max()
-            if lead <= _CLEAR_LEAD and rivals.max() > threshold**2 and not tied:
+            if lead <= CLEAR_LEAD and rivals.max() > threshold**2 and not tied:
                 tied = sensors[[slot, candidates[rivals.argmax()]]].tolist()
             bias *= math.sqrt(residuals.noise[slot] / block.rows.noise[slot])
-            if lead > _CLEAR_LEAD and (showing[slot] or not found) and abs(bias) >= _SMALLEST_BIAS:
+            if lead > CLEAR_LEAD and (showing[slot] or not found) and abs(bias) >= _SMALLEST_BIAS:
                 found[slot] = float(bias), math.sqrt(fits[best, age])
         peers = np.abs(slow / chance)[unexplained]
         if not (found or tied) or len(peers) < MAJORITY - 1 or len(found) > known.sum() / 3:

@@ -70,6 +70,11 @@ class Block:
         block.blamed = isolated.union(self.blamed)
         return block
 
+    def rests_on(self, sensors: Collection[int]) -> bool:
+        """Whether the main filter's latest step fused any of these among its own sensors."""
+        main = self.mains[-1]
+        return bool(sensors) and not set(sensors).isdisjoint(main.sensors[main.fused].tolist())
+
     @property
     def model(self) -> Model:
         return self.rows.model

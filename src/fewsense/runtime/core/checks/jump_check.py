@@ -29,6 +29,8 @@ class JumpCheck:
         """By sensor, a latest innovation that was sudden."""
 
     def examine(self, block: Block) -> list[Finding]:
+        if len(block.sensors) == block.model.m:  # there is nobody to call in
+            return []
         residuals, limit = block.residuals, max(_SUDDEN, block.model.largest_move)
         self._blocks_left = {sensor: left - 1 for sensor, left in self._blocks_left.items() if left > 1}
         if self._jumps or np.abs(residuals.surprise).max() >= limit:

@@ -56,10 +56,10 @@ class Calibrator:
         """Of a typical sensor's residuals: half the mean squared change, and the mean lag-one product."""
         self._publish()
 
-    def add(self, block: Block, faulty: Collection[int]) -> None:
-        """A block of the main filter's steps, or of the shadow's."""
+    def add(self, block: Block, faulty: Collection[int], suspects: Collection[int] = ()) -> None:
+        """A block of the main filter or the shadow. Virtual values that rest on a suspect do not count."""
         changed = self._lift_floors(block)
-        if self._adapts and (virtual := block.virtual) is not None:
+        if self._adapts and (virtual := block.virtual) is not None and not block.rests_on(suspects):
             doubted = {*faulty, *block.mains[0].disputed}  # only the first reading that was far off counts
             sizes = _sizes(virtual.errors / virtual.deviations, virtual.sensors, doubted)
             self._track(virtual.sensors, sizes, _OWN_STEP if block.mains is block.steps else _AUDIT_STEP)

@@ -1,8 +1,7 @@
 """Slow drift is learnt, as it must be. This tells whose drift it was.
 
-Let d be each sensor's mean estimate of late, less its mean under the fitted model, and Σ = CΠCᵀ + R the
-readings' covariance under that model. What the others do not explain of sensor i's move is (Σ⁻¹d)ᵢ / (Σ⁻¹)ᵢᵢ,
-with the variance 1 / (Σ⁻¹)ᵢᵢ. A season moves all sensors as the model expects, and leaves little of that.
+Let d be each sensor's mean estimate of late, less its mean under the fitted model. A season moves all sensors
+as that model expects, and leaves little of d that `checks.parity_check.Parity` cannot explain by the others.
 """
 
 from collections.abc import Mapping, Sequence
@@ -10,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import Floats, median, square_root
+from fewsense.arrays import median
 from fewsense.models.model import Model
+from fewsense.runtime.core.checks.parity_check import Parity, long_run_rows
 from fewsense.runtime.core.step import Step
 
 # The weight of a run of 48 steps: a memory of about 200.
@@ -25,8 +25,7 @@ class Creep:
     def __init__(self, fitted: Model) -> None:
         self._fitted = fitted
         self._moves = np.zeros(fitted.m)
-        spread = fitted.stationary_covariance
-        self._basis = square_root(fitted.P0 if spread is None else spread)
+        self._rows = long_run_rows(fitted)
         self.crept: Mapping[int, float] = {}
         """How far each of these sensors has moved on its own, in its own unit."""
         self.moved = 0.0
@@ -42,22 +41,21 @@ class Creep:
     def review(self) -> None:
         """One sensor's drift shows on its neighbours too, so each one found is left out of the next look."""
         deviations = np.sqrt(self._fitted.variances)
-        rows, moves = self._fitted.C @ self._basis / deviations[:, None], self._moves / deviations
+        rows, moves = self._rows, self._moves / deviations
         self.moved = float(np.sqrt(np.mean(moves**2 / (np.vecdot(rows, rows) + 1))))
         crept: dict[int, float] = {}
         left = np.arange(len(moves))
         while len(crept) < _MOST_TOLD and len(left) > 2 * len(crept) + 3:
-            own, precision = _unexplained(rows[left], moves[left])
-            scores = np.abs(own) * np.sqrt(precision)
-            worst = int(scores.argmax())
-            sensor, left = int(left[worst]), np.delete(left, worst)
+            parity = Parity(rows[left])
+            scores = parity.scores(moves[left])
+            worst = int(np.abs(scores).argmax())
+            sensor, left, size = int(left[worst]), np.delete(left, worst), abs(scores[worst])
             ease = 0.5 if sensor in self.crept else 1.0
-            if not scores[worst] > ease * _CREPT:
+            if not size > ease * _CREPT:
                 break
-            rest, rest_precision = _unexplained(rows[left], moves[left])
-            if not scores[worst] > ease * _STANDS_OUT * median(np.abs(rest) * np.sqrt(rest_precision)):
+            if not size > ease * _STANDS_OUT * median(np.abs(Parity(rows[left]).scores(moves[left]))):
                 break
-            crept[sensor] = float(own[worst] * deviations[sensor])
+            crept[sensor] = float(scores[worst] * parity.deviations[worst] * deviations[sensor])
         self.crept = crept
 
     def saved(self) -> dict[str, Any]:
@@ -65,10 +63,3 @@ class Creep:
 
     def restore(self, saved: Mapping[str, Any]) -> None:
         self._moves, self.crept, self.moved = np.array(saved["moves"]), dict(saved["crept"]), saved["moved"]
-
-
-def _unexplained(rows: Floats, moves: Floats) -> tuple[Floats, Floats]:
-    """For Σ = H Hᵀ + I, by Woodbury: what the others leave of each move, and the precision of that."""
-    basis = np.linalg.qr(np.vstack([rows, np.eye(rows.shape[1])]))[0][: len(rows)]
-    precision = np.maximum(1 - np.vecdot(basis, basis), 1e-12)
-    return (moves - basis @ (moves @ basis)) / precision, precision

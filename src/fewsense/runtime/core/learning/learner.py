@@ -57,8 +57,7 @@ class Learner:
         run, last = self._runs[of_shadow], steps[-1]
         if not of_shadow:
             self._steps_since_model += len(steps)
-        main = block.mains[-1]
-        if rests_on_sound := not unsound or set(unsound).isdisjoint(main.sensors[main.fused].tolist()):
+        if rests_on_sound := not block.rests_on(unsound):
             self._add_errors(block, unsound)
         tainted = not rests_on_sound or _is_pulled_off(block)
         if run and (tainted or steps[0].step != run[-1].step + 1):

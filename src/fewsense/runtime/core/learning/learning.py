@@ -55,7 +55,7 @@ class Learning:
         """A block of the main filter's steps, or of the shadow's, once the checks have seen it."""
         unsound = standings.suspects.union(standings.faulty, standings.disputed)
         with np.errstate(all="ignore"):
-            self.calibrator.add(block, standings.faulty)
+            self.calibrator.add(block, standings.faulty, standings.suspects)
             if self.promise and block.mains is block.steps:
                 self.promise.add(block.steps[0])
             if self._noise and block.mains is block.steps and (event := self._noise.add(block)):
