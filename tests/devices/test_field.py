@@ -29,6 +29,13 @@ def test_healthy_devices_give_nearly_the_ideal_estimate_and_no_alarm(mix, plant)
     assert not dropped(outcome.run.engine)
 
 
+def test_the_rise_of_a_fast_sensor_within_a_step_measures_its_slope():
+    field = Field("vehicle", steps=120)
+    readings = field.readings(MIXES["ten a step"])
+    outcome = field.run(readings).span(10)
+    assert outcome.over_ideal(readings) < 1.2 and np.mean(outcome.sigmas < 1.96) > 0.92
+
+
 def test_a_device_that_reports_on_change_is_not_suspected_for_lagging_on_a_ramp():
     field = Field("vehicle", seed=2)
     assert field.run(field.readings(MIXES["mixed"])).span(10).trusted.mean() > 0.98

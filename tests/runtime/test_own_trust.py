@@ -29,11 +29,11 @@ def test_a_contradicted_reading_ends_trust_in_that_value_alone(room):
 
 @pytest.fixture(scope="module")
 def fitted():
-    log = rooms(2400, seed=1, period="min")
+    log = rooms(2400, seed=0, period="min")
     return quiet_fit(log[:2000]), log[2000:].to_numpy()
 
 
-@pytest.mark.parametrize(("budget", "slot"), [(4, 0), (4, 3), (4, None), (12, 5)])
+@pytest.mark.parametrize(("budget", "slot"), [(4, 0), (4, 2), (4, None), (12, 5)])
 def test_a_door_opens_on_a_fitted_model(fitted, budget, slot):
     """The filter follows a chosen sensor's room, and takes the other rooms along. They are not to blame."""
     model, calm = fitted

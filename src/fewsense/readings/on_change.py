@@ -38,11 +38,6 @@ class DeadBand:
             if len(self._changes) < _CHANGES_TO_LEARN:
                 self.width = min(self.width, 3 * usual_change)
 
-    def assume(self, width: float) -> None:
-        """Until it has seen a change of its own."""
-        if not self._changes:
-            self.width = width
-
     def at_most(self, usual_change: float) -> float:
         return self.width if len(self._changes) >= _CHANGES_TO_LEARN else _WIDE * usual_change
 
@@ -67,7 +62,6 @@ class Hold:
 
     __slots__ = (
         "band",
-        "cautious",
         "confirmed",
         "ended",
         "longest_silence",
@@ -84,8 +78,6 @@ class Hold:
         self.since = -math.inf
         """When the value was taken."""
         self.band = DeadBand()
-        self.cautious = False
-        """Whether a band that is not known yet is taken to be wide, and not to be nil."""
         self.confirmed = False
         """The device has shown life since the value was given. One that a broker kept shows none."""
         self.ended = False

@@ -68,9 +68,6 @@ class Shadow:
         model, settings = routes.model, routes.settings
         self.engine = Engine(model, None, settings)
         self.engine.last_allowed, self.engine.follows_phase = -math.inf, False
-        # It hears too little of each device to learn its dead band, and has many others to go by.
-        for hold in self.engine.health.holds.values():
-            hold.cautious = True
         self.router = Router(routes, self.engine)
         self._always = settings.shadow == "always"
         self._window = math.inf if self._always else settings.audit.window
@@ -89,7 +86,6 @@ class Shadow:
         self._listening = self._joined_midstream = False
         self._listening_since: int | None = None
         self._end: float | None = None
-        self._begin_again_at = math.inf
         self._suspect = self._extended = False
         self._steps_in_doubt, self._ended_at = 0.0, -math.inf
         self._steps_heard = 0
@@ -187,9 +183,8 @@ class Shadow:
         if main is None or (self._end is not None and main.step >= self._end):
             engine.last_allowed = -math.inf
             return None
-        if self._end is None or main.step > engine.next_step or main.step >= self._begin_again_at:
+        if self._end is None or main.step > engine.next_step:
             engine.begin(main.step, main.before)
-            self._begin_again_at = math.inf
         if self._end is None:
             self._end = main.step + self._window
             self.audits += 1
@@ -200,12 +195,8 @@ class Shadow:
             self._main_lag = main.ready_at - main.t
             engine.clock.note_delay(self._main_lag - engine.model.dt / 2)
         if engine.settings.gate != 0 and main.faulty != engine.excluded:
-            known = engine.excluded
-            for sensor in main.faulty - known:
+            for sensor in main.faulty - engine.excluded:
                 engine.exclude(sensor)
-            if not (main.faulty - known).isdisjoint(main.sensors.tolist()):
-                # Its own belief began from one that the sensor had pulled off. The main filter's is clean.
-                self._begin_again_at = main.step + 1
             engine.excluded = main.faulty
         engine.last_allowed = main.step
         return main

@@ -1,8 +1,8 @@
 """Does one sensor read off? A filter spreads a bias over its residuals, so the largest may be innocent.
 
-With μ a sensor's mean residual and e its error by chance, a bias is suspected when one |μ| / e stands out, or
-when Σ share · (μ / e)² does, which is χ² with Σ share degrees of freedom. It is isolated when a bias on one
-sensor explains all the means far better than a bias on any other, and found firm if that holds twice running.
+With μ a sensor's mean residual and e its error by chance, a bias is suspected when |μ| / e stands out. It is
+isolated when a bias on one sensor explains all the means far better than a bias on any other, and found firm
+if that holds twice running.
 """
 
 import math
@@ -14,7 +14,6 @@ import numpy as np
 
 from fewsense.arrays import Floats, median, square_root
 from fewsense.runtime.core.checks.block import MEDIAN_OF_NORMAL, Block
-from fewsense.runtime.core.checks.bounds import mean_square_quantile
 from fewsense.runtime.core.checks.memory import FAST, SLOW, Memory
 from fewsense.runtime.core.checks.signatures import Signatures
 from fewsense.runtime.core.finding import Cause, Fault, Finding
@@ -26,10 +25,6 @@ MAJORITY = 3
 _FALSE_SUSPICIONS, _FALSE_ISOLATIONS = 1e-3, 1e-7
 # In the sensor's noise deviations. A smaller bias does little harm, and real sensors all have one.
 _HARMFUL_BIAS, _SMALLEST_BIAS = 2.0, 2.5
-# With more degrees of freedom than this, a harmful bias stands out by itself.
-_LITTLE_REDUNDANCY = 8
-# A suspicion ends once the means are back within this share of what raised it.
-_CLEARED = 0.7
 _CANDIDATES = 8
 # A sensor that is fused in a smaller share of the steps than this pulls the estimate nowhere.
 _SELDOM_FUSED = 0.01
@@ -55,7 +50,6 @@ class BiasCheck:
 
     def reset(self) -> None:
         self._memory = Memory(np.arange(0))
-        self._suspecting = False
         self._isolated: dict[int, Fault] = {}
 
     def score(self, sensor: int) -> Score | None:
@@ -80,17 +74,13 @@ class BiasCheck:
         if slow := block.widths.persistence:
             chance = np.sqrt(slow + (1 - slow) * chance**2)
 
-        before, (isolated, tied) = self._isolated, self._isolate(block, mean, chance[SLOW])
+        before, isolated = self._isolated, self._isolate(block, mean, chance[SLOW])
         unheard = set(sensors[~heard].tolist()) if before or isolated else set()
         self._isolated = {s: fault for s, fault in isolated.items() if s in before or s not in unheard}
         findings = [
             Finding.of(sensor, fault, firm=sensor in before.keys() - unheard and _is_redundant(block, sensor))
             for sensor, fault in self._isolated.items()
         ]
-        if tied:
-            names = " or ".join(repr(block.model.sensors[sensor]) for sensor in tied)
-            evidence = f"A bias on {names} would explain that too."
-            findings += [Finding(Cause.BIASED, False, sensor, evidence=evidence) for sensor in tied]
         if self._suspicious:
             findings += [Finding(Cause.BIASED, False, s) for s in self._suspects(block, mean, chance)]
         return findings
@@ -103,40 +93,30 @@ class BiasCheck:
         each = sizes / np.maximum(limit, _HARMFUL_BIAS * np.sqrt(share))
         # The long memory counts only while the short one has not forgotten it.
         each = np.maximum(each[FAST], np.minimum(each[SLOW], 2 * each[FAST]))
-        excess = largest = float(each.max())
-        if (dof := max(1.0, float(share.sum()))) <= _LITTLE_REDUNDANCY:
-            fast, slow = np.square(sizes / chance).dot(share).tolist()
-            usual = dof * mean_square_quantile(dof, _deviate(_FALSE_SUSPICIONS))
-            excess = max(excess, math.sqrt(max(fast, min(slow, 4 * fast)) / usual))
-        self._suspecting = excess > (_CLEARED if self._suspecting else 1.0)
-        if not self._suspecting:
+        if not (largest := float(each.max())) > 1:
             return []
         ranked = np.argsort(-each)[: min(int(np.count_nonzero(each > largest / 2)), _CANDIDATES)]
         suspects: list[int] = block.sensors[ranked].tolist()
         return suspects
 
-    def _isolate(self, block: Block, mean: Floats, chance: Floats) -> tuple[dict[int, Fault], list[int]]:
-        """Explain the largest mean by a bias, take that from all the means, and look again.
-
-        Returns the faults, and two sensors between which the readings cannot decide though a bias is plain.
-        """
+    def _isolate(self, block: Block, mean: Floats, chance: Floats) -> dict[int, Fault]:
+        """Explain the largest mean by a bias, take that from all the means, and look again."""
         sensors, residuals, memory = block.sensors, block.residuals, self._memory
         threshold = _deviate(_FALSE_ISOLATIONS / (2 * len(sensors)))
         # Where the filter absorbs most of a bias, a faint trace is worth a closer look.
         limit = np.minimum(np.maximum(self._share, threshold * chance / 2), threshold * chance)
         fast, slow = mean
         if len(sensors) < MAJORITY or not (np.abs(slow) > limit).any():
-            return {}, []
+            return {}
         try:
             P = block.steps[-1].estimate.spread.P
             signatures = Signatures(block.rows, P, self._presence, self._share, residuals.noise)
         except np.linalg.LinAlgError:
-            return {}, []
+            return {}
         known = memory.weight[SLOW] > 2
         # Taking one fault away must not conjure up another in a sensor that showed nothing.
         unexplained, showing = known.copy(), np.abs(slow) > limit / 2
         found: dict[int, tuple[float, float]] = {}
-        tied: list[int] = []
         for _ in range(MOST_NAMED):
             excess = np.minimum(np.abs(slow), np.sign(slow) * fast) / limit * (unexplained & showing)
             if not excess.max() > 1:
@@ -154,14 +134,12 @@ class BiasCheck:
             unexplained[slot] = False
             rivals = np.where(np.arange(len(fits)) == best, 0.0, fits.max(axis=1))
             lead = fits[best, age] - rivals.max()
-            if lead <= CLEAR_LEAD and rivals.max() > threshold**2 and not tied:
-                tied = sensors[[slot, candidates[rivals.argmax()]]].tolist()
             bias *= math.sqrt(residuals.noise[slot] / block.rows.noise[slot])
             if lead > CLEAR_LEAD and (showing[slot] or not found) and abs(bias) >= _SMALLEST_BIAS:
                 found[slot] = float(bias), math.sqrt(fits[best, age])
         peers = np.abs(slow / chance)[unexplained]
-        if not (found or tied) or len(peers) < MAJORITY - 1 or len(found) > known.sum() / 3:
-            return {}, []
+        if not found or len(peers) < MAJORITY - 1 or len(found) > known.sum() / 3:
+            return {}
         # The median of a few peers is often high by chance.
         unrest = max(1.0, median(peers) / MEDIAN_OF_NORMAL / (1 + 5 / max(len(peers), 7)))
         scatter = np.sqrt(np.maximum(memory.power[FAST] - mean[FAST] ** 2, 1.0))
@@ -169,7 +147,7 @@ class BiasCheck:
             int(sensors[slot]): Fault(bias, float(scatter[slot]))
             for slot, (bias, score) in found.items()
             if score > threshold * unrest
-        }, tied if unrest <= 2 else []
+        }
 
 
 def _is_redundant(block: Block, sensor: int) -> bool:

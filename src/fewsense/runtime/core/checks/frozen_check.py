@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices
+from fewsense.arrays import Floats, Indices, Mask
 from fewsense.models.model import Model
 from fewsense.runtime.core.checks.block import Block
 from fewsense.runtime.core.finding import Cause, Fault, Finding
@@ -30,6 +30,8 @@ class _Repeats:
     earlier: int = 0
     """Repeats before this run."""
     frozen: bool = False
+    resolution: float = 0.0
+    """As the repeated value and the one before it show it. An error code alone is a round number."""
 
 
 class FrozenCheck:
@@ -39,7 +41,8 @@ class FrozenCheck:
         self.reset()
 
     def reset(self) -> None:
-        self._last, self._readings = np.full(self._m, np.nan), np.zeros(self._m, dtype=np.int64)
+        self._last, self._last_but_one = np.full((2, self._m), np.nan)
+        self._readings = np.zeros(self._m, dtype=np.int64)
         self._repeats: dict[int, _Repeats] = {}
         self._running: set[int] = set()
         self._suspects: dict[int, int] = {}
@@ -76,11 +79,15 @@ class FrozenCheck:
         """Returns the sensors that repeated themselves."""
         if math.isnan(readings.dot(readings)):
             sensors, readings = sensors[readings == readings], readings[readings == readings]
-        same = readings == self._last[sensors]
-        self._last[sensors] = readings
+        same = readings == (last := self._last[sensors])
+        repeated = (
+            self._follow_runs(model, sensors, same) if self._running or np.count_nonzero(same) else set()
+        )
+        self._last[sensors], self._last_but_one[sensors] = readings, last
         self._readings[sensors] += 1
-        if not (self._running or np.count_nonzero(same)):
-            return set()
+        return repeated
+
+    def _follow_runs(self, model: Model, sensors: Indices, same: Mask) -> set[int]:
         for sensor in self._running.intersection(sensors[~same].tolist()) if self._running else ():
             repeats = self._repeats[sensor]
             if not repeats.frozen:
@@ -94,7 +101,10 @@ class FrozenCheck:
         for sensor in repeated:
             if sensor not in self._repeats:
                 self._repeats[sensor] = _Repeats(int(model.facts.longest_repeat[sensor]))
-            self._repeats[sensor].run += 1
+            repeats = self._repeats[sensor]
+            if not repeats.run:
+                repeats.resolution = _resolution(self._last.item(sensor), self._last_but_one.item(sensor))
+            repeats.run += 1
         self._running |= repeated
         return repeated
 
@@ -105,6 +115,12 @@ class FrozenCheck:
         steady = 2 * len(self._running) >= np.count_nonzero(self._readings)
         if value == 0 or (steady and before - repeats.earlier < _HISTORY_NEEDED):
             return 0.0
-        resolution = next((10.0**-n for n in range(12) if round(value, n) == value), 0.0)
         change = math.sqrt(2 * model.variances[sensor] + model.C[sensor] @ model.Q @ model.C[sensor])
-        return repeats.run * math.log(max((repeats.earlier + 1) / (before + 2), 0.8 * resolution / change))
+        chance = max((repeats.earlier + 1) / (before + 2), 0.8 * repeats.resolution / change)
+        return repeats.run * math.log(chance)
+
+
+def _resolution(*values: float) -> float:
+    """The coarsest decimal place that holds them all."""
+    known = [value for value in values if value == value]
+    return next((10.0**-n for n in range(12) if all(round(value, n) == value for value in known)), 0.0)

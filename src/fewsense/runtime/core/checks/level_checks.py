@@ -62,9 +62,6 @@ class VirtualLevel(Level):
         powers, heard, sensors = _virtual_powers(block)
         if not heard.any():
             return None
-        passed = heard & block.residuals.fused[:, sensors]
-        if 2 * np.count_nonzero(passed) > np.count_nonzero(heard):  # the rest are spikes
-            heard = passed
         weights = np.zeros(len(block.sensors))
         weights[sensors] = heard.sum(axis=0) / np.count_nonzero(heard)
         level = float(np.minimum(powers[heard], _LARGEST_POWER).mean())

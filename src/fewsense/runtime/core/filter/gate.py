@@ -55,16 +55,13 @@ def screen(
     A `width` of 0 rejects nothing.
     """
     ranked = sorted([abs(size) for size in surprise.tolist() if size == size])
-    count = len(ranked)
-    if not count:
+    if not ranked:
         return Screening(prior, None, memory)
 
-    restlessness, typical = memory.restlessness, ranked[(count - 1) // 2]
+    restlessness, typical = memory.restlessness, ranked[(len(ranked) - 1) // 2]
     limit = (width or np.inf) * max(1.0, restlessness)
     if typical <= limit:
         restlessness += _RESTLESSNESS_RATE * (_unrest(ranked, limit) - restlessness)
-        if count >= 4:
-            limit = max(limit, width * typical / _usual_median(count))
     if not width or (ranked[-1] <= min(limit, _IMPLAUSIBLE) and not memory.streaks):
         return Screening(prior, None, GateMemory(restlessness, memory.streaks))
 
@@ -73,8 +70,7 @@ def screen(
         if sensor in roster.slots:
             streaks[roster.slots[sensor]] = streak
     outside = _outside(roster, readings)
-    # Coming back takes a closer fit than staying in, or a sensor at the edge would flicker.
-    rejected = sizes > np.where(outside, min(limit, _IMPLAUSIBLE), limit) / (1 + (streaks > 0))
+    rejected = sizes > np.where(outside, min(limit, _IMPLAUSIBLE), limit)
     streaks = np.where(np.isnan(sizes), streaks, np.where(rejected, streaks + 1, 0))
     if not streaks.any():
         return Screening(prior, None, GateMemory(restlessness))
@@ -99,7 +95,6 @@ def screen(
             | (test.implausible & repeated)
         )
         streaks = np.where(rejected, streaks, 0)
-        restlessness += 0.1 * (limit - restlessness) * (typical > limit)
     kept = {roster.members[slot]: int(streaks[slot]) for slot in np.flatnonzero(streaks)}
     if movers is not None:
         return Screening(prior, rejected, GateMemory(restlessness, kept), True)

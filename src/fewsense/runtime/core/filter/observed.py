@@ -71,7 +71,6 @@ class Observed:
                 if not learnt:
                     usual = math.sqrt(moved + 2 * variances[slot]) / roster.weights[slot]
                     widest = hold.band.at_most(usual)
-                    band = widest * roster.weights[slot] if hold.cautious else band
                     bands[slot] = widest * lasting_share(widest * roster.weights[slot], moved)
                     noise[slot] = held_variance(band, variances[slot], moved) / variances[slot]
                 continue

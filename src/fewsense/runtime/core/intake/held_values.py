@@ -27,7 +27,7 @@ class HeldValues:
     """Positions are in steps. A sensor that reports on a period has no hold, and nothing here touches it."""
 
     def __init__(self, health: Health, ledger: Ledger) -> None:
-        self._health, self._ledger, self._has_example = health, ledger, False
+        self._health, self._ledger = health, ledger
         self._changed: set[int] = set()
         self._unused: set[int] = set()
         """Sensors whose retained value is counted as dropped, until it stands."""
@@ -94,17 +94,12 @@ class HeldValues:
 
     def at_close(self, step: int, taken: OpenStep, roster: Roster) -> dict[int, float]:
         """Take the step's reports, and return the values that stand for the sensors that made none."""
-        health, widest = self._health, 0.0
+        health = self._health
         for sensor in health.holds.keys() & taken.values.keys():
             usual = _usual_change(roster, sensor)
             for offset, value, _ in taken.readings_of(sensor).entries:
                 health.holds[sensor].take(value, step + offset, usual)
-            widest = max(widest, health.holds[sensor].band.width / usual)
             health.sign_of_life(sensor, step + taken.offsets.get(sensor, 0.0))
-        if widest and not self._has_example:  # the first band to show is the best guess at the others
-            self._has_example = True
-            for sensor, hold in health.holds.items():
-                hold.band.assume(widest * _usual_change(roster, sensor))
         held = {s: value for s, value in health.held_values(step).items() if s not in taken.values}
         for sensor in self._unused.intersection(held) if self._unused else ():
             self._ledger.fused[sensor] += self._take_up(sensor)

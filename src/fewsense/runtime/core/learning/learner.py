@@ -52,14 +52,13 @@ class Learner:
         self._slowness = _slowness(fitted)
 
     def add(self, block: Block, unsound: Collection[int]) -> None:
-        """Nothing is learnt from a sensor that is not sound, nor from a filter that has been pulled off."""
+        """Nothing is learnt from a sensor that is not sound, nor from steps that rest on one."""
         steps, of_shadow = block.steps, block.mains is not block.steps
         run, last = self._runs[of_shadow], steps[-1]
         if not of_shadow:
             self._steps_since_model += len(steps)
-        if rests_on_sound := not block.rests_on(unsound):
+        if not (tainted := block.rests_on(unsound)):
             self._add_errors(block, unsound)
-        tainted = not rests_on_sound or _is_pulled_off(block)
         if run and (tainted or steps[0].step != run[-1].step + 1):
             self._close(of_shadow)
         if of_shadow:
@@ -155,22 +154,6 @@ class Learner:
         self._slowness = _slowness(model)
         self.model, self.updates = model, self.updates + 1
         yield
-
-
-def _is_pulled_off(block: Block) -> bool:
-    """Whether the filter has fused outliers that outweigh all the other readings together."""
-    if (virtual := block.virtual) is None or not (
-        np.abs(virtual.errors) > _OUTLIER * virtual.deviations
-    ).any():
-        return False
-    if block.mains is block.steps:
-        fused = [
-            np.isin(virtual.sensors, s.turn.sensors[s.turn.fused] if s.turn else ()) for s in block.steps
-        ]
-    else:
-        fused = list(block.residuals.fused[:, virtual.sensors])
-    powers = np.square(virtual.errors / virtual.deviations)[np.array(fused)]
-    return bool(powers[powers > _OUTLIER**2].sum() > block.residuals.counts.sum())
 
 
 def _is_regular(step: Step) -> bool:

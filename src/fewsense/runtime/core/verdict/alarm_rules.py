@@ -19,8 +19,7 @@ _BROKEN = "Recalibrate or replace it, or select again with it forbidden."
 def site_alarms(findings: Sequence[Finding]) -> Iterator[Alarm]:
     for cause, kind in _KINDS.items():
         if firm := [finding.evidence for finding in findings if finding.firm and finding.cause is cause]:
-            ties = [f.evidence for f in findings if f.cause is Cause.BIASED and cause is Cause.MISMATCH]
-            yield Alarm(kind, f"{firm[0]} {max(ties, default='')}".strip())
+            yield Alarm(kind, firm[0])
 
 
 def faulty_alarms(model: Model, standings: Standings, board: Board, *, mismatch: bool) -> list[Alarm]:
