@@ -43,6 +43,14 @@ def square_root(covariance: Floats) -> Floats:
     return root
 
 
+def any_root(covariance: Floats) -> Floats:
+    """The same by Cholesky where that works, in a tenth of the time."""
+    try:
+        return np.asarray(np.linalg.cholesky(covariance))
+    except np.linalg.LinAlgError:
+        return square_root(covariance)
+
+
 def shortened(rows: Floats) -> Floats:
     """At most n rows with the same Gram matrix, by QR; a tall matrix in slabs that stay in the cache."""
     count, n = rows.shape[-2:]

@@ -1,6 +1,5 @@
 """`fewsense broker`"""
 
-import asyncio
 from typing import Annotated
 
 import typer
@@ -12,6 +11,8 @@ def broker(
     port: Annotated[int, typer.Option(min=0, max=65535, help="0 takes any free port.")] = 1883,
 ) -> None:
     """Start a small MQTT broker on this machine alone, for trials. Deploy on Mosquitto or the like."""
+    import asyncio
+
     from fewsense.simulators.broker import embedded_broker
 
     async def wait(url: str) -> None:

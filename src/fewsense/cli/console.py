@@ -1,7 +1,10 @@
 """What every command shares: messages on standard error, progress, and the --json summary."""
 
+import atexit
+import gc
 import json
 import math
+import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -13,6 +16,9 @@ from typer.core import TyperCommand, TyperGroup
 
 from fewsense.errors import FewsenseError, InputError
 from fewsense.progress import Progress, silent
+
+# More than the imports of a command leave behind.
+_OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 JsonFlag = Annotated[bool, typer.Option("--json", help="Print the summary as one JSON object.")]
 
@@ -69,6 +75,16 @@ def _strict(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def prepare_short_job() -> None:
+    """Call before numpy is imported. BLAS threads would only spin on matrices this small.
+
+    Nor is there much garbage among the modules, which take a tenth of a small job to search again and again.
+    """
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)
 
 
 def check_outputs(*outputs: Path | None, inputs: tuple[Path, ...] = ()) -> None:

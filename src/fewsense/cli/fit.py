@@ -11,7 +11,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fewsense.cli import model_options
-from fewsense.cli.console import JsonFlag, check_outputs, panel_option, print_json, progress, tell
+from fewsense.cli.console import (
+    JsonFlag,
+    check_outputs,
+    panel_option,
+    prepare_short_job,
+    print_json,
+    progress,
+    tell,
+)
 from fewsense.cli.log_options import LogFlags, with_log_options
 from fewsense.errors import InputError
 from fewsense.progress import Progress
@@ -60,6 +68,7 @@ def fit(
     log_flags: LogFlags,
 ) -> None:
     """Learn a model from a log of all your sensors, or with --model the noise of your own."""
+    prepare_short_job()
     # Arrow's own allocator reserves a gigabyte of address space, and is slow to give memory back.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     from fewsense.models.formats import model_suffix

@@ -1,6 +1,5 @@
 """`fewsense run`"""
 
-import asyncio
 import logging
 from enum import StrEnum
 from pathlib import Path
@@ -55,6 +54,8 @@ def run(
 ) -> None:
     """Estimate live over MQTT from the plan's sensors. SIGHUP loads the plan and the mappings again."""
     serving.prepare()
+    import asyncio
+
     from fewsense.runtime.embedding import Runtime
     from fewsense.runtime.supervisor import Supervisor
 
@@ -89,6 +90,8 @@ def run(
 
 
 async def _reload(runtime: "Runtime", source: Path, flags: dict[str, Any]) -> None:
+    import asyncio
+
     from fewsense.runtime.config.config_file import load_deployment
     from fewsense.runtime.event import Event
 

@@ -6,7 +6,14 @@ from typing import Annotated
 import typer
 
 from fewsense.cli import model_options
-from fewsense.cli.console import JsonFlag, check_outputs, panel_option, print_json, progress
+from fewsense.cli.console import (
+    JsonFlag,
+    check_outputs,
+    panel_option,
+    prepare_short_job,
+    print_json,
+    progress,
+)
 
 _GOAL, _ERROR, _RULES = "Goal (give one)", "Whose error counts", "Site rules"
 _PAPER = "The paper's methods"
@@ -125,6 +132,7 @@ def select(
     as_json: JsonFlag = False,
 ) -> None:
     """Choose the few sensors worth listening to, and say what dropping the rest costs."""
+    prepare_short_job()
     from fewsense.cli.plan_summary import plan_summary, print_plan
     from fewsense.selection import choose
     from fewsense.selection.actuators import select_actuators

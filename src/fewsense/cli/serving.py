@@ -1,6 +1,5 @@
 """What the long-running commands share: the event loop, signals, the log, and the broker's flags."""
 
-import asyncio
 import logging
 import os
 import select
@@ -79,6 +78,7 @@ def serve(
     reload: Callable[[], None] | None = None,
 ) -> None:
     """Run `work` to its end. SIGINT and SIGTERM call `stop`, or else cancel it; SIGHUP calls `reload`."""
+    import asyncio
 
     async def main() -> None:
         loop, task = asyncio.get_running_loop(), asyncio.create_task(work)

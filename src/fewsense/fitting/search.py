@@ -51,7 +51,7 @@ def best_cycle(
 
 
 def _gain(wins: Iterable[float]) -> float:
-    """The folds' mean win, less its deviation and the margin. Zero at the first loss, which spares the rest."""
+    """The folds' mean win, less its deviation and the margin. Zero as soon as one fold loses."""
     found = []
     for win in wins:
         if win <= 0:

@@ -6,7 +6,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, row_variances, shortened, square_root
+from fewsense.arrays import Floats, Indices, any_root, row_variances, shortened, square_root
 from fewsense.estimators import riccati
 from fewsense.models.model import Model
 from fewsense.selection.analysis.effort import Effort
@@ -161,7 +161,7 @@ class Forecast:
         self.effort.spent += 3 * k**3 * model.correlated
         if prior is None:
             return Steady(hidden, math.inf, model.P0, np.zeros((n, n)), 0)
-        posterior, information = riccati.update(square_root(prior), rows)
+        posterior, information = riccati.update(any_root(prior), rows)
         closed_loop = model.A - prior @ information @ model.A
         variance = np.vdot(self.weight, posterior)
         if self.unchosen_only:

@@ -3,10 +3,11 @@
 import hashlib
 import math
 from collections.abc import Iterable
+from functools import lru_cache
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, square_root
+from fewsense.arrays import Floats, Indices, Mask, square_root
 from fewsense.selection.analysis.forecast import Forecast
 from fewsense.selection.constraints.units import Chosen, Units
 from fewsense.selection.searches.exchanges import exchanged_sets
@@ -16,6 +17,11 @@ from fewsense.selection.searches.search import Aim, Score, Search, best_first, r
 _LOSSES_SEARCHED, _LOSSES_CHECKED = 12, 300
 # Exchanges offer so many sets, for up to so many sensors a state. With more, greedy growth does as well.
 _RIVALS, _NEARLY_SQUARE = 20, 1.5
+# A unit is a long shot if its estimated gain is under this share of the best one's, or the leaving one's.
+# Estimates are seldom off by more, and then it is nearly always one of the first few that wins.
+_LONG_SHOT, _ALWAYS_SCORED = 0.9, 2
+# Shaking comes back to the same sets, so their estimates are kept, up to a megabyte.
+_CACHED_NUMBERS = 125_000
 
 
 class ErrorSearch(Search):
@@ -24,8 +30,12 @@ class ErrorSearch(Search):
     def __init__(self, forecast: Forecast, units: Units, aim: Aim | None = None) -> None:
         super().__init__(units, forecast.effort, aim)
         self.forecast = forecast
+        self._estimates_rank = self.limit is None and not self.survive and not np.ptp(units.prices)
         self._known: dict[bytes, Score] = {}
         self._errors: dict[bytes, float] = {}
+        self._effects_of = lru_cache(_CACHED_NUMBERS // units.unit_of.size)(
+            lambda chosen: self._effects(units.sensors(chosen))
+        )
         solve_cost = (200.0 * forecast.model.n**3 + 1e7) * len(forecast.model.models)
         self.width = int(np.clip(6e9 / solve_cost / (1 + 3 * self.survive), 2, 8))
         self.allowance = min(4e11, 6000 * solve_cost / len(forecast.model.models) ** 0.5 + 2e6 * units.count)
@@ -118,6 +128,16 @@ class ErrorSearch(Search):
             self.allowance = 0.0  # they minimised the error itself, from more starts than shaking would make
         return [frozenset(units.unit_of[members].tolist()) for members in sets[:_RIVALS]]
 
+    def shortlist(
+        self, chosen: Chosen, worth: Floats, addable: Mask, leaving: int | None = None
+    ) -> list[int]:
+        """Without the long shots, where the estimates are of the very score that decides."""
+        units = super().shortlist(chosen, worth, addable)
+        if not (self._estimates_rank and chosen and units) or self.score(chosen).faults:
+            return units
+        bar = _LONG_SHOT * worth[units[0] if leaving is None else leaving]
+        return [unit for at, unit in enumerate(units) if at < _ALWAYS_SCORED or worth[unit] >= bar]
+
     def saturated(self) -> Chosen:
         units = self.units.unlimited()
         return self.grown(units.required, units) if self.may_meet(units.everything) else units.everything
@@ -128,7 +148,7 @@ class ErrorSearch(Search):
         return f"a ratio of {rounded_up(ratio)}" if math.isfinite(ratio) else "an unbounded ratio"
 
     def losses(self, chosen: Chosen) -> Floats:
-        return self.units.totals(self._effects(self.units.sensors(chosen)))
+        return self.units.totals(self._effects_of(chosen))
 
     def gains(self, chosen: Chosen) -> Floats:
         def rounded(case: Chosen) -> tuple[int, float]:
@@ -136,5 +156,5 @@ class ErrorSearch(Search):
             return hidden, float(f"{variance:.6g}")
 
         worst_first = sorted(self._cases(chosen), key=rounded, reverse=True)
-        effects = (self._effects(self.units.sensors(case)) for case in worst_first[:2])
+        effects = map(self._effects_of, worst_first[:2])
         return self.units.totals(sum((part / (1 + at) for at, part in enumerate(effects)), np.zeros(1)))

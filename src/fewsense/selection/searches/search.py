@@ -6,7 +6,7 @@ and only the shortlist is scored. No clock is read and rounding breaks no tie, s
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -99,6 +99,12 @@ class Search(ABC):
         """Units to add unscored, because among many one more changes little. Empty for a small set."""
         return best_first(worth, addable, len(chosen) // 24) if len(chosen) >= 48 else []
 
+    def shortlist(
+        self, chosen: Chosen, worth: Floats, addable: Mask, leaving: int | None = None
+    ) -> list[int]:
+        """The units worth scoring as the next to join `chosen`, perhaps in the place of another."""
+        return best_first(worth, addable, self.width)
+
     def best(self) -> Chosen:
         """The best set within the budgets, or the first that is good enough."""
         if self.limit is None and self.units.within_budget(self.units.everything):
@@ -139,7 +145,7 @@ class Search(ABC):
             if chosen and not (addable := addable & (worth >= 0)).any():
                 return
             joining = self.batch(chosen, worth, addable)
-            joining = joining or [self._best_addition(chosen, best_first(worth, addable, self.width), prices)]
+            joining = joining or [self._best_addition(chosen, self.shortlist(chosen, worth, addable), prices)]
             chosen = units.extended(chosen, joining)
             if not self.effort.fraction:
                 self._progress(f"Adding sensors: {len(units.sensors(chosen))} so far", None)
@@ -188,24 +194,26 @@ class Search(ABC):
 
     def _improved(self, chosen: Chosen, units: Units) -> Chosen:
         best, fruitless = self._swapped(chosen, units), 0
+        settled = {best}
         while fruitless < _FRUITLESS_SHAKES and self.effort.left and not self.meets(best):
-            trial = self._swapped(self._shaken(best, units), units)
+            trial = self._swapped(self._shaken(best, units), units, settled)
+            settled.add(trial)
             better = self.meets(trial) or self._beats(trial, best)
             best, fruitless = (trial, 0) if better else (best, fruitless + 1)
         return best
 
-    def _swapped(self, chosen: Chosen, units: Units) -> Chosen:
-        """Exchange one unit for another until no exchange helps."""
+    def _swapped(self, chosen: Chosen, units: Units, settled: Container[Chosen] = ()) -> Chosen:
+        """Exchange one unit for another until no exchange helps, as is known of the `settled` sets."""
         improving = True
         while improving:
             improving = False
             for leaving in self._weakest_first(chosen):
-                if not self.effort.left or self.meets(chosen):
+                if not self.effort.left or chosen in settled or self.meets(chosen):
                     return chosen
                 self._progress(f"Trying swaps among {len(units.sensors(chosen))}", self.effort.fraction)
                 rest = chosen - {leaving}
                 addable = units.addable(rest) & ~units.mask([leaving])
-                for joining in best_first(self.gains(rest), addable, self.width):
+                for joining in self.shortlist(rest, self.gains(rest), addable, leaving):
                     trial = self.grown(rest | {joining}, units)
                     if self.meets(trial):
                         return trial
