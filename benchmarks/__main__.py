@@ -13,6 +13,7 @@ NAMES = [
     "selection",
     "selection_scale",
     "logs_scale",
+    "small_site",
     "accuracy",
     "alarms",
     "devices",

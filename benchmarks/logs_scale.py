@@ -39,18 +39,26 @@ LONG_FORMS = {
 }
 
 
-def metered(folder, *arguments):
+def usage(folder, *arguments, env=None):
+    """A command's CPU seconds and peak megabytes."""
     command = [sys.executable, "-c", METER, *FEWSENSE, *map(str, arguments)]
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True)
-    seconds, megabytes = map(float, done.stdout.splitlines()[-1].split())
-    return f"{seconds:.1f} s, {megabytes:.0f} MB"
+    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, check=True)
+    return tuple(map(float, done.stdout.splitlines()[-1].split()))
+
+
+def metered(folder, *arguments):
+    return "{:.1f} s, {:.0f} MB".format(*usage(folder, *arguments))
+
+
+def write_log(folder, steps, m):
+    values = field(steps, m).round(2)
+    values[np.random.default_rng(0).random(values.shape) < MISSING] = np.nan
+    frame(values).to_csv(folder / "log.csv")
 
 
 def rows(folder):
     for steps, m in SIZES:
-        values = field(steps, m).round(2)
-        values[np.random.default_rng(0).random(values.shape) < MISSING] = np.nan
-        frame(values).to_csv(folder / "log.csv")
+        write_log(folder, steps, m)
         yield (
             f"{steps:,} × {m:,}",
             metered(folder, "fit", "log.csv", "-o", "model.npz"),

@@ -18,6 +18,8 @@ from fewsense.estimators.whitening import Present, Sensors
 
 # P counts as converged once it moves less than this per step, relative to its own diagonal.
 SETTLED = 1e-13
+# From this many states, numpy's product of a matrix with its transpose, which does half the sums, is quicker.
+_LARGE = 64
 # The memory of a step with variances of its own, after which nothing settles.
 _UNSETTLED = object()
 
@@ -73,7 +75,7 @@ class KalmanRecursion(Estimator):
         if spread.delicate:
             spread, limit = Spread(root=updates.joined(moved, self.process_root), delicate=True), 1e12 * limit
             P = spread.P
-        elif n < updates.LARGE:
+        elif n < _LARGE:
             spread = Spread(P := blas.dgemm(1.0, moved, moved, 1.0, self._Q, 0, 1))
         else:
             spread = Spread(P := moved.dot(moved.T).T + self._Q)

@@ -22,8 +22,8 @@ Updated = tuple[Spread, Floats, float]
 _STIFF = 1e7
 # Below this many readings per state, factoring the readings' covariance is the cheaper way.
 _FEW = 0.5
-# From this many states, the triangular and symmetric products, which do half the sums, are the quicker ones.
-LARGE = 64
+# From this many states, a triangular product, which does half the sums, is the quicker one.
+_TRIANGULAR = 36
 
 
 def update(prior: Spread, rows: Rows, residual: Floats, score: bool = False) -> Updated:
@@ -62,7 +62,7 @@ def _information_form(prior: Spread, rows: Rows, residual: Floats, score: bool) 
     """L (I + Lᵀ HᵀH L)⁻¹ Lᵀ, with P = L Lᵀ. Neither P nor HᵀH is inverted."""
     triangle = None if prior.factored else cholesky(prior.P)
     L = prior.root if triangle is None else triangle
-    if triangle is None or len(L) < LARGE:
+    if triangle is None or len(L) < _TRIANGULAR:
         inner = blas.dgemm(1.0, L, blas.dgemm(1.0, rows.information, L), 1.0, _identity(len(L)), 1)
     else:
         inner = blas.dtrmm(1.0, L, blas.dtrmm(1.0, L, rows.information, 1, 1), 0, 1, 1, 0, 1)

@@ -19,7 +19,7 @@ _LOSSES_SEARCHED, _LOSSES_CHECKED = 12, 300
 _RIVALS, _NEARLY_SQUARE = 20, 1.5
 # A unit is a long shot if its estimated gain is under this share of the best one's, or the leaving one's.
 # Estimates are seldom off by more, and then it is nearly always one of the first few that wins.
-_LONG_SHOT, _ALWAYS_SCORED = 0.9, 2
+_LONG_SHOT, _ALWAYS_SCORED = 0.85, 2
 # Shaking comes back to the same sets, so their estimates are kept, up to a megabyte.
 _CACHED_NUMBERS = 125_000
 
