@@ -20,8 +20,9 @@ REPLAYED_ROWS = (8_760, 87_600)
 
 def step_seconds(folder, settings):
     """Readings in, and judged steps out. Both releases run this."""
-    from fewsense.runtime.core.core import Core
     from fewsense.runtime.settings import Settings
+
+    from fewsense.runtime.core.core import Core
 
     plan = fewsense.load_plan(Path(folder) / "plan.json")
     core, chosen = Core(plan, Settings(**settings)), plan.indices.tolist()

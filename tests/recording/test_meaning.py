@@ -68,6 +68,11 @@ SHAPES = {
     "in an array of one": lambda j, v: {"rows": [{"about": {"pkt": f"p{j}"}, "x": v}]},
     "the unit alone": lambda j, v: {"value": v, "unit": "%VW"[j]},
     "a row": lambda j, v: ["abc"[j], v],
+    "a row with a number": lambda j, v: [7 + j, v],
+    "joined cells": lambda j, v: f"dev{j};{v}",
+    "a decimal": lambda j, v: {"k": 0.5 + j, "x": v},
+    "a decimal as text": lambda j, v: {"k": ["1.1", "1.10", "1.2"][j], "x": v},
+    "a decimal id": lambda j, v: {"id": 1.25 * j, "x": v},
     "a phase": lambda j, v: {"phase": f"L{j}", "x": v},
     "a running number": lambda j, v: {"no": j, "x": v},
     "a key": lambda j, v: {f"Pump {j}": {"x": v}},
@@ -102,6 +107,32 @@ def test_items_that_change_places_are_known_by_two_labels(agreed):
     assert sorted(agreed(encoded(messages)).values()) == series
 
 
+def test_a_boolean_tells_devices_apart_only_if_each_value_keeps_a_beat(agreed):
+    level = np.random.default_rng(0).choice([10, 50], 200) + np.array(wave(0, 0, 200))
+    messages = [
+        (60 * k + 9 * j, "up", {"innen": j == 1, "x": SERIES[j][k]}) for j in (0, 1) for k in range(ROUNDS)
+    ]
+    messages += [(60 * k, "one", {"hoch": bool(value > 30), "x": value}) for k, value in enumerate(level)]
+    assert agreed(encoded(messages)) == {
+        "up/false/x": SERIES[0],
+        "up/true/x": SERIES[1],
+        "one/x": level.tolist(),
+    }
+
+
+def test_rows_that_change_places_are_known_by_their_names(agreed):
+    rng = np.random.default_rng(0)
+    messages = [(10 * k, "gw", [["abc"[j], SERIES[j][k]] for j in rng.permutation(3)]) for k in range(ROUNDS)]
+    assert agreed(encoded(messages)) == {f"gw/{name}.1": SERIES[j] for j, name in enumerate("abc")}
+
+
+def test_a_device_on_the_half_step_has_one_reading_in_each_step(tmp_path):
+    messages = [(10 * k + 5 * j, f"site/{j}", SERIES[j][k]) for j in range(2) for k in range(ROUNDS)]
+    captured(encoded(messages), tmp_path / "capture.txt")
+    values = read_log(tmp_path / "capture.txt").values
+    assert [values[:-1, 0].tolist(), values[1:, 1].tolist()] == SERIES[:2]
+
+
 def test_devices_of_one_level_are_told_apart_by_their_beats(agreed):
     series = [wave(seed, 20) for seed in range(3)]
     messages = [
@@ -115,6 +146,7 @@ IDLE = {
     "a radio channel": lambda rng, k: {"channel": int(rng.integers(8))},
     "a rolling id": lambda rng, k: {"id": k % 16},
     "the message's own id": lambda rng, k: {"reading_id": int(rng.integers(2**31))},
+    "a flag": lambda rng, k: {"ack": bool(rng.integers(2))},
     "a word in turn": lambda rng, k: {"slot": "abc"[k % 3]},
 }
 
@@ -131,7 +163,16 @@ def test_a_mode_or_a_second_reading_is_no_id(agreed):
     on, level = rng.random(200) < 0.5, rng.normal(500, 10, 200)
     messages = [(7 * k, "plug", {"state": ["OFF", "ON"][k % 2], "p": k % 2 * level[k]}) for k in range(200)]
     messages += [(7 * k, "twin", {"a": round(level[k]), "b": level[k] + 0.1 * on[k]}) for k in range(200)]
-    assert agreed(encoded(messages)).keys() == {"plug/p", "twin/a", "twin/b"}
+    messages += [(7 * k, "pump", {"running": bool(k % 2), "p": k % 2 * level[k]}) for k in range(200)]
+    messages += [(7 * k, "coarse", {"a": round(level[k] / 8) / 2, "b": level[k]}) for k in range(200)]
+    assert agreed(encoded(messages)).keys() == {
+        "plug/p",
+        "twin/a",
+        "twin/b",
+        "pump/p",
+        "coarse/a",
+        "coarse/b",
+    }
 
 
 @pytest.mark.parametrize(
@@ -147,12 +188,17 @@ def test_many_ids_and_slow_ones(agreed, key, count, period):
     assert list(map(len, agreed(encoded(messages)).values())) == [4] * count
 
 
-def test_a_device_that_had_the_topic_to_itself_keeps_its_name(tmp_path):
+@pytest.mark.parametrize(("old", "new"), [(21, 22), (2.5, 3.5), (True, False)])
+def test_a_device_that_had_the_topic_to_itself_keeps_its_name(tmp_path, old, new):
     first = wave(0, 10, 200)
-    messages = [(60 * k, "up", {"idx": 21, "x": value}) for k, value in enumerate(first)]
-    messages += [(60 * (160 + k) + 7, "up", {"idx": 22, "x": value}) for k, value in enumerate(SERIES[2])]
+    messages = [(60 * k, "up", {"idx": old, "x": value}) for k, value in enumerate(first)]
+    messages += [(60 * (160 + k) + 7, "up", {"idx": new, "x": value}) for k, value in enumerate(SERIES[2])]
     survey, logged = recorded(encoded(messages), tmp_path / "log.csv")
-    assert logged == heard_live(encoded(messages), survey.tables()) == {"up/x": first, "up/22/x": SERIES[2]}
+    assert (
+        logged
+        == heard_live(encoded(messages), survey.tables())
+        == {"up/x": first, f"up/{json.dumps(new)}/x": SERIES[2]}
+    )
 
 
 @pytest.mark.parametrize(

@@ -25,6 +25,8 @@ _PAUSE_STEPS = 10
 _LEAST_OCCUPIED, _FEWEST_TO_DOUBT = 0.15, 10
 # A reading halfway between two steps must stay in its own when steps are counted from the log's first.
 _NEARLY_HALF = 0.5 - 1e-7
+# In steps: a stamp this near to halfway may be taken for halfway, if its digits cannot tell.
+_MOST_BLUR = 1e-3
 
 
 class Timeline:
@@ -68,9 +70,10 @@ class Timeline:
         stamps, on_change = self._stamps(seconds)
         shared = not stamps or (not all(on_change) and grid.share_a_phase(stamps, self.dt))
         phase = grid.find_phase(seconds[self._kept], self.dt) if shared else 0.0
-        steps = np.rint((seconds - phase) / self.dt)
-        off_beat = np.clip((seconds - phase) / self.dt - steps, -_NEARLY_HALF, _NEARLY_HALF)
         blur = 1e-6 + 4 * np.spacing(np.abs(seconds[self._kept]).max()) / self.dt
+        # Halves all go up, or a sensor on the half step would be twice in one step and not in the next.
+        steps = np.floor((seconds - phase) / self.dt + 0.5 + min(blur, _MOST_BLUR))
+        off_beat = np.clip((seconds - phase) / self.dt - steps, -_NEARLY_HALF, _NEARLY_HALF)
         if self.dt % MONTH == 0:  # months are even steps, whatever their lengths
             blur = 3.5 * 86_400 / self.dt
         self._off_beat = np.where(np.abs(off_beat) > blur, off_beat, 0.0)

@@ -1,4 +1,4 @@
-"""Paths into a payload: `BME280.Temperature`, `list[0]`, `values[id=Tag.1].v`, `r[*].v`, `["a.b"]`."""
+"""Paths into a payload: `BME280.Temp`, `list[0]`, `values[id=Tag.1].v`, `r[*].v`, `[0=x][1]`, `["a.b"]`."""
 
 import re
 from typing import Any
@@ -72,11 +72,13 @@ def matching(array: Any, hop: tuple[str, str]) -> list[Any]:
         return items
     key, wanted = hop
     wanted = wanted.strip()
-    return [item for item in items if type(item) is dict and label_of(item, key) == wanted]
+    return [item for item in items if type(item) in (dict, list) and label_of(item, key) == wanted]
 
 
-def label_of(item: dict[Any, Any], key: str) -> str:
-    """What an item has under a key or under `outer.inner`; "" if it has nothing there."""
+def label_of(item: Any, key: str) -> str:
+    """What an item has under a key or under `outer.inner`, or a row at a position; "" if nothing."""
+    if type(item) is list:
+        return (key.isdecimal() and as_text(look_up(item, (int(key),)))) or ""
     return as_text(item[key] if key in item else look_up(item, tuple(key.split(".")))) or ""
 
 

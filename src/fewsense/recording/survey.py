@@ -15,7 +15,7 @@ from fewsense.readings.habits.rhythm import on_change_by_source
 from fewsense.readings.payloads import sparkplug
 from fewsense.readings.payloads.availability import is_online
 from fewsense.readings.payloads.discovery import Discovery, in_update, may_hold_readings
-from fewsense.readings.payloads.document_search import Labelling
+from fewsense.readings.payloads.document_search import Labelling, as_id
 from fewsense.readings.payloads.found import UNREAD, Found, Series, join, place, unused_name
 from fewsense.readings.payloads.quantities import usual_spelling
 from fewsense.readings.payloads.senders import Heard, Revision
@@ -204,7 +204,11 @@ class Survey:
         places = {
             place(each.series.table) for message in revision.messages for each in self._found_in(message)
         }
-        alone = {key: value for path, value in revision.before.items() if (key := path_text(path)) in ids}
+        alone = {
+            key: as_id("id", value)
+            for path, value in revision.before.items()
+            if (key := path_text(path)) in ids
+        }
         for sensor in self.by_topic.pop(topic, []):
             del self._sensors[where := place(sensor.table)]
             self._names.discard(sensor.name)

@@ -33,6 +33,8 @@ _CAPTURED = re.compile(
 _SPACED = re.compile(r'([^{\["]*?[^\s{\["]) +([{\["].*|[-+.\d]+ \S{1,5}|\S+)')
 _POINT = re.compile(r'(?:[^\s\\]|\\.)+ (?:[^\s\\=,]|\\.)+=[-+\d."tTfF]')
 _TOPIC = re.compile(r"[^\s,;/]*[^\W\d][^\s,;/]*/[^,;\t]+")
+# After a time and a topic with spaces between, cells that are joined otherwise: no table mixes them so.
+_SPACED_ROW = re.compile(r"[\d.:TZ+-]{9,} [^\W\d][^\s,;|]* (?:[^\s,;|]+[;|]|[^\W\d]\w*,)\S+")
 
 # In seconds, between lines that have no time of arrival.
 _UNTIMED_GAP = 1e-3
@@ -71,6 +73,7 @@ def find_splitter(head: list[str]) -> Splitter | None:
         return _from_capture
     # Bare numbers under a header are a table in long form, which the general rules read.
     topics = sum(bool(_TOPIC.fullmatch(message.topic)) for message in readable)
+    topics = max(topics, sum(bool(_SPACED_ROW.fullmatch(line)) for line in lines) * bool(readable))
     return (
         _from_capture
         if 2 * topics > len(lines) and _from_capture(lines[0]) and (timed == lines[0][0].isdigit())

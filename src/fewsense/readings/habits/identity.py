@@ -50,6 +50,8 @@ class Label(NamedTuple):
     hint: Hint = Hint.NONE
     numbers: Floats | None = None
     """Its values, if they are numbers: it may then be a reading itself."""
+    flag: bool = False
+    """It is true or false, which more often tells of a reading's level than of a device."""
 
 
 class Choice(NamedTuple, Generic[Key]):
@@ -105,7 +107,9 @@ def choose(labels: Mapping[Key, Label], seconds: Floats, columns: Mapping[Key, F
     hopeful = [key for key in ranked if verdicts.get(key) is False and labels[key].hint == Hint.NONE]
     hopeful = [key for key in hopeful if labels[key].codes.max() < len(seconds) / _FEWEST_RETURNS]
     for both in combinations(hopeful[:_MOST_PAIRED], 2):  # a site and a quantity, say
-        joint = Label(owners_by(both), Hint.NONE, labels[both[1]].numbers)
+        joint = Label(
+            owners_by(both), Hint.NONE, labels[both[1]].numbers, any(labels[key].flag for key in both)
+        )
         if not set(both) & set(telling) and tells(joint, both, owners):
             telling += both
             verdicts |= dict.fromkeys(both, True)
@@ -188,7 +192,7 @@ def _is_several(found: _Evidence, label: Label) -> bool:
     worded = label.numbers is None
     if found.coincide and found.differs and (worded or found.own_beat or found.always_there):
         return True
-    if label.hint == Hint.STATE or not found.take_turns:
+    if label.hint == Hint.STATE or not found.take_turns or (label.flag and not found.own_beat):
         return False
     if found.own_beat and found.differs and not found.joint_beat:
         return True

@@ -22,6 +22,7 @@ _NO_READINGS = re.compile(
     r"^(?:fewsense|\$SYS|cmnd|tasmota/discovery)/|/(?:set|get|command|cmd|config)$|zigbee2mqtt/bridge/"
     r"|zigbee2mqtt/.*/set/|^tele/.*/(?:STATE|INFO\d)$|/\$|\{sensor\}"
 )
+_BARE_NUMBER = re.compile(rb"\d[^;|,]*")
 
 
 def may_hold_readings(topic: str) -> bool:
@@ -37,7 +38,7 @@ class Discovery:
 
     def learn(self, message: Heard) -> list[Revision]:
         """Show it each message before `find`, for it to learn which fields tell a topic's devices apart."""
-        if message.payload[:1].isdigit() or message.topic.startswith(f"{sparkplug.NAMESPACE}/"):
+        if _BARE_NUMBER.fullmatch(message.payload) or message.topic.startswith(f"{sparkplug.NAMESPACE}/"):
             return []
         try:
             document = document_in(message.payload)

@@ -11,6 +11,7 @@ from fewsense.errors import InputError
 from fewsense.readings.field_paths import (
     EVERY,
     FieldPath,
+    as_text,
     joined_values,
     label_of,
     look_up,
@@ -97,10 +98,10 @@ def _sort_keys(keys: tuple[Any, ...]) -> _Keys:
     )
 
 
-def _as_id(key: str, value: Any) -> str | int | None:
-    """1.0 is an id only under a key that says so: under `channel` or `zone` it may be a reading."""
-    if type(value) is float and value.is_integer() and key.lower().endswith("id"):
-        return int(value)
+def as_id(key: str, value: Any) -> str | int | None:
+    """1.5 or true is an id only under a key that says so: under `channel` or `zone` it may be a reading."""
+    if type(value) in (float, bool) and key.lower().endswith("id"):
+        return int(value) if type(value) is float and value.is_integer() else as_text(value)
     if type(value) is str:
         return (len(value) <= _LONGEST_ID and value.strip()) or None
     return value if type(value) is int else None
@@ -110,7 +111,7 @@ def _ids(node: Any, keys: Iterable[str] | None = None) -> Identity:
     if type(node) is not dict:
         return ()
     keys = _sort_keys(tuple(node)).identities if keys is None else keys
-    return tuple((key, found) for key in keys if (found := _as_id(key, node[key])) is not None)
+    return tuple((key, found) for key in keys if (found := as_id(key, node[key])) is not None)
 
 
 def named_ids(document: Any) -> list[tuple[str, str | int]]:
@@ -140,7 +141,7 @@ class DocumentSearch:
         self._topic, self._document, self._now, self._labelling = topic, document, now, labelling
         identity = {path: value for path, value in named_ids(document) if path not in labelling.not_ids}
         for path in labelling.ids:
-            if "[*]" not in path and (value := _as_id("id", look_up(document, _parsed(path)))) is not None:
+            if "[*]" not in path and (value := as_id("id", look_up(document, _parsed(path)))) is not None:
                 identity[path] = value
         self._identity = tuple(identity.items())
         self._zigbee = "zigbee2mqtt" in topic or (type(document) is dict and "linkquality" in document)
@@ -166,7 +167,7 @@ class DocumentSearch:
         for key, child in node.items():
             if type(key) is not str or key in stamps or key.lower() in roles.TAG_HOLDERS:
                 continue
-            if (key in keys.identities and _as_id(key, child) is not None) or self._is_id((*path, key)):
+            if (key in keys.identities and as_id(key, child) is not None) or self._is_id((*path, key)):
                 continue
             if key in beside.describing and keys.value:
                 continue
@@ -188,7 +189,7 @@ class DocumentSearch:
 
     def _is_id(self, path: FieldPath) -> bool:
         ids = self._labelling.ids
-        return bool(ids) and as_label(path) in ids
+        return bool(ids) and (as_label(path) in ids or path_text(path) in ids)
 
     def _array(self, items: list[Any], path: FieldPath, stamp: Stamp, left_out: str) -> Iterator[Found]:
         within_array, scope = any(isinstance(hop, tuple) for hop in path), scope_of(path)
@@ -196,8 +197,13 @@ class DocumentSearch:
         learnt = [key for key in learnt if "[" not in key]
         names = [hop for hop in path if type(hop) is str]
         details = left_out or (names and roles.why_no_reading(*names) == "housekeeping")
+        named_rows = not details and self._are_named_rows(items)
         for at, item in enumerate(items):
-            if not details and (lookups := self._lookups(item, scope, learnt)):
+            if self._is_id((*path, at)):
+                continue
+            if named_rows:
+                yield from self._visit(item, (*path, ("0", item[0].strip())), stamp, left_out)
+            elif not details and (lookups := self._lookups(item, scope, learnt)):
                 yield from self._visit(item, (*path, *lookups), stamp, left_out)
             elif not within_array and self._is_stamped(item):
                 yield from self._visit(item, (*path, EVERY), stamp, left_out)
@@ -208,6 +214,13 @@ class DocumentSearch:
                 yield from self._visit(item, (*path, at), stamp, left_out)
             elif not at and type(item) is not str:
                 yield from self._unread(path, left_out)
+
+    def _are_named_rows(self, items: list[Any]) -> bool:
+        """Such as [["north", 20.5], ["south", 21.5]], which may come in any order."""
+        if not all(type(item) is list and len(item) > 1 and type(item[0]) is str for item in items):
+            return False
+        names = {item[0].strip() for item in items if not (as_quantity(item[0]) or self._stamp(item[0], ()))}
+        return len(names) == len(items)
 
     def _lookups(self, item: Any, scope: str, learnt: list[str]) -> FieldPath:
         """The hops that pick this item from its array; none if it has no id."""
@@ -268,7 +281,7 @@ class DocumentSearch:
         numbers = sum(bool(split_quantity(part)) for part in parts)
         if 1 < len(parts) <= LONGEST_VECTOR and 2 * numbers >= len(parts) + bool(path):
             for at, part in enumerate(parts):
-                if as_quantity(part):
+                if as_quantity(part) and not self._is_id((*path, at)):
                     yield from self._leaf(part, (*path, at), stamp, left_out)
         elif _HOLDS_NUMBERS.search(text) and not _HOLDS_A_CLOCK.search(text):
             yield from self._unread(path, left_out)

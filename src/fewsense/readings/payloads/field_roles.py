@@ -41,7 +41,10 @@ _COUNTER_WORDS = _words(
 )
 _COUNTED = _words("msg message messages packet frame boot restart error mqtt link tx rx sample send publish")
 _NOT_DEVICES = _words("request correlation deduplication trace event transaction session gateway sequence")
-_STATE_WORDS = _words("state status mode action event stage step trend direction dir condition alarm")
+_STATE_WORDS = _words(
+    "state status mode action event stage step trend direction dir condition alarm on off open closed "
+    "enabled active running relay switch output occupancy occupied presence motion contact"
+)
 _STAMP_WORDS = _words("ts timestamp epoch")
 _HOUSEKEEPING_WORDS = _words("linkquality lqi rssi snr lsnr rsrp rsrq sinr heap loadavg crc checksum mic qos")
 _HOUSEKEEPING_NAMES = _words("battery batteryok batterymv batterylow batt sleep protocol subtype fport")

@@ -28,11 +28,14 @@ from fewsense.readings.payloads.siblings import siblings
 _MOST_LABELS, _DEEPEST_LABEL, _LONGEST_LABEL = 40, 3, 80
 _MOST_ROWS = 60_000
 _CELLS_JUDGED = 4
+# A larger decimal is a stamp. Any other is a reading, unless each of its values comes this often on average.
+_LARGEST_DECIMAL_ID, _FEWEST_REPEATS = 1e8, 5
 _NUMBERED = ("no", "num", "number")
 _POSITION = "[]"
 _SWITCHES = frozenset(("on", "off", "open", "closed", "true", "false"))
 
-Labels = dict[str, tuple[str | int, Hint]]
+Scalar = str | int | float
+Labels = dict[str, tuple[Scalar, Hint]]
 
 
 class Finding(NamedTuple):
@@ -47,30 +50,38 @@ class _Row(NamedTuple):
     values: dict[str, float]
 
 
-def possible_ids(node: Any, path: FieldPath = ()) -> Iterator[tuple[FieldPath, str | int]]:
-    """The texts and whole numbers of an object, outside its arrays, that could tell it from others."""
+def possible_ids(node: Any, path: FieldPath = ()) -> Iterator[tuple[FieldPath, Scalar]]:
+    """The values of an object or a row, outside its arrays, that could tell it from others."""
     if type(node) in (list, str):  # a row, such as ["north", 20.5] or north;20.5
         cells = joined_values(node) if type(node) is str else node
         for at, cell in enumerate(cells[:_CELLS_JUDGED] if len(cells) > 1 else ()):
-            if type(cell) is str and len(cell) <= _LONGEST_LABEL and not as_quantity(cell):
-                yield (at,), cell.strip()
+            if _may_be_id(cell):
+                yield (at,), cell.strip() if type(cell) is str else cell
     for key, child in node.items() if type(node) is dict else ():
         if type(key) is not str or not key or '"' in key:
             continue
         if type(child) is dict and len(path) < _DEEPEST_LABEL:
             yield from possible_ids(child, (*path, key))
-        elif type(child) is int or (type(child) is str and 0 < len(child) <= _LONGEST_LABEL):
+        elif _may_be_id(child) and not (_is_decimal(child) and roles.hint_in_name(key) == Hint.STATE):
             why = roles.why_no_reading(*map(str, path), key)
-            if (
-                (why in ("", "an id") or key.lower() in _NUMBERED)
-                and not _is_decimal(child)
-                and not _is_mark(node, key)
-            ):
+            if (why in ("", "an id") or key.lower() in _NUMBERED) and not _is_mark(node, key):
                 yield (*path, key), child.strip() if type(child) is str else child
 
 
-def _is_decimal(value: str | int) -> bool:
-    return type(value) is str and not value.isdecimal() and as_quantity(value) is not None
+def _may_be_id(value: Any) -> bool:
+    if type(value) is str:
+        return 0 < len(value) <= _LONGEST_LABEL and not (_is_decimal(value) and not _number(value) < math.inf)
+    return type(value) in (int, bool) or (type(value) is float and abs(value) < _LARGEST_DECIMAL_ID)
+
+
+def _is_decimal(value: Scalar) -> bool:
+    return type(value) is float or (type(value) is str and not value.isdecimal() and bool(as_quantity(value)))
+
+
+def _number(value: Scalar) -> float:
+    """NaN for a word, for no value, and for a number with a unit."""
+    quantity = as_quantity(value)
+    return quantity[0] if quantity and not quantity[1] else math.nan
 
 
 def _is_mark(node: dict[Any, Any], key: str) -> bool:
@@ -84,11 +95,11 @@ def _labels_of(node: Any, scope: str) -> Labels:
     for key, value in named_ids(node):
         device = radio or roles.names_a_device(key.rpartition(".")[2])
         labels[scope + key] = value, Hint.DEVICE if device else Hint.ID
-    for path, value in possible_ids(node):
+    for path, held in possible_ids(node):
         if len(labels) < _MOST_LABELS and not (scope and "[" in path_text(path)):
-            switch = type(value) is str and value.lower() in _SWITCHES
+            switch = type(held) is str and held.lower() in _SWITCHES
             hint = Hint.STATE if switch else roles.hint_in_name(str(path[-1]))
-            labels.setdefault(scope + path_text(path), (value, hint))
+            labels.setdefault(scope + path_text(path), (held, hint))
     return labels
 
 
@@ -106,7 +117,7 @@ class LabelSearch(DocumentSearch):
     def _array(self, items: list[Any], path: FieldPath, stamp: Stamp, left_out: str) -> Iterator[Found]:
         if not any(type(item) is dict for item in items):
             for at, item in enumerate(items[:_CELLS_JUDGED]):
-                yield from self._visit(item, (*path, str(at)), stamp, left_out)
+                yield from self._visit(item, (*path, str(at) if type(item) is list else at), stamp, left_out)
             return
         outer, scope = self._row, scope_of(path)
         for at, item in enumerate(items):
@@ -167,21 +178,16 @@ def _choose(rows: list[_Row], names: list[str], known: Labelling) -> identity.Ch
         values = [row.labels[key][0] if key in row.labels else "" for row in rows]
         codes: dict[str | None, int] = {}
         coded = np.array([codes.setdefault(as_text(value), len(codes)) for value in values], dtype=np.intp)
-        if len(codes) > 1:
-            whole = all(type(value) is int or not value or str(value).isdecimal() for value in values)
-            numbers = (
-                np.array([float(value or "nan") if value != 0 else 0.0 for value in values])
-                if whole
-                else None
-            )
-            if (
-                whole
-                and hints[key] < Hint.ID
-                and key not in known.ids
-                and _outnumbers_places(key, len(codes), rows)
-            ):
+        if len(codes) == 1:
+            continue
+        numeric = all(value == "" or not math.isnan(_number(value)) for value in values)
+        if numeric and hints[key] < Hint.ID and key not in known.ids:
+            seldom_repeats = len(codes) * _FEWEST_REPEATS > len(rows) and any(map(_is_decimal, values))
+            if seldom_repeats or _outnumbers_places(key, len(codes), rows):
                 continue
-            labels[key] = Label(coded, Hint.DEVICE if key in known.ids else hints[key], numbers)
+        numbers = np.array(list(map(_number, values))) if numeric else None
+        flag = any(type(value) is bool for value in values)
+        labels[key] = Label(coded, Hint.DEVICE if key in known.ids else hints[key], numbers, flag)
     if not labels:
         return identity.Choice([], [], [])
     columns = {name: np.array([row.values.get(name, math.nan) for row in rows]) for name in names}
