@@ -12,6 +12,7 @@ from fewsense.models.model import Model
 from fewsense.models.scheduled import Scheduled
 
 # The filter keeps its digits with far sharper sensors than the rest of the program could divide by.
+# An exact sensor's deviation is 10⁻⁴ of the state's error to selection and the gate, and 10⁻⁷ here.
 _SHARPER = 1e-6
 
 

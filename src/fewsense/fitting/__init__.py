@@ -15,7 +15,8 @@
     intervals   its held-out error, and how wide its intervals must be
     overview    what was understood of each sensor, for the user to check
 
-Each sensor is measured in its own standard deviations throughout, so that none drowns another.
+Each sensor is measured in its own standard deviations throughout, so that none drowns another. The prior
+starts from the state where the log ends, with the log's whole spread as its covariance.
 """
 
 from fewsense.lazy import exports

@@ -1,4 +1,7 @@
-"""From E x' = A x + B u to one step of dt seconds, exactly, with the input held and the noise integrated."""
+"""From E x' = A x + B u to one step of dt seconds, exactly, with the input held and the noise integrated.
+
+With E taken out, that is e^(A dt), ∫ e^(A s) B ds and ∫ e^(A s) Q e^(Aᵀ s) ds.
+"""
 
 import math
 

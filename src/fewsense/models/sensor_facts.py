@@ -46,7 +46,10 @@ class SensorFacts:
     timing: Floats
     """How far, in steps, the log's readings lay from their steps' times. A fitted R holds that error."""
     presence: Floats
-    """The share of its reports that arrive; 0 for a sensor that has stopped. The default is 1."""
+    """The share of its reports that arrive; 0 for a sensor that has stopped. The default is 1.
+
+    Being slow or installed late does not count against it, nor do the whole site's silences.
+    """
     non_negative: Floats
     """1 for a quantity that is not to be estimated below zero."""
     valid: Floats

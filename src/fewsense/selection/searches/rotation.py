@@ -9,6 +9,7 @@ which is how far it lowers the objective over the next T steps of the fixed filt
 the picks is kept for sensors not yet heard in this cycle, so that it visits them all.
 
 A device slower than the step stays for as long as it takes to report once. That costs one reading too.
+The cycle's length shares no factor with the steps in a day or a week, so each sensor is heard at every hour.
 """
 
 import math
