@@ -38,9 +38,9 @@ def test_a_bias_that_the_filter_mostly_absorbs_is_named_from_its_trace():
 
 
 def test_slow_errors_that_every_sensor_has_are_no_bias():
-    own = lfilter([0.008], [1, -0.98], np.random.default_rng(0).normal(size=(600, MODEL.m)), axis=0)
+    own = lfilter([0.005], [1, -0.98], np.random.default_rng(0).normal(size=(600, MODEL.m)), axis=0)
     run = Run.of(PLAN, readings_of((MODEL, 600)) + own, shadow="off", failover=False)
-    assert run.trusted[200:].mean() > 0.8 and not run.faulty.any()
+    assert run.trusted[200:].mean() > 0.95 and not run.faulty.any()
 
 
 def test_sensors_that_disagree_are_a_mismatch_though_each_follows_its_forecast():

@@ -12,7 +12,7 @@ from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.verdict.standings import State
 from fewsense.simulators.dry_run import DryRun
 from tests.runtime.bench import START
-from tests.runtime.played import Played, rooms_model
+from tests.runtime.played import Played, rooms_model, stamped
 
 MODEL = rooms_model()
 PLAN = fewsense.select(MODEL, budget=6)
@@ -122,3 +122,10 @@ def test_run_and_replay_agree_whenever_in_the_step_a_site_reports(phase):
     live = [steps[round(t)].estimate for t in times[30:-1]]
     assert_allclose([estimate.x for estimate in live], x[30:-1], atol=1e-3)
     assert_allclose([estimate.std for estimate in live], std[30:-1], rtol=0.02)
+
+
+def test_a_sensor_on_the_half_step_is_in_every_step():
+    site = Played(PLAN, shadow="off")
+    name = MODEL.sensors[CHOSEN]
+    steps = site.play(30, message=lambda sensor, k, value: stamped(sensor, k - 0.5 * (sensor == name), value))
+    assert len(steps) > 25 and all(step.fused.all() for step in steps)

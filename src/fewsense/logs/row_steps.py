@@ -15,7 +15,7 @@ from fewsense.logs.timing.times import MONTH, Times
 from fewsense.logs.timing.zones import utc_offsets
 from fewsense.readings.habits import angles
 from fewsense.readings.habits.rhythm import Signs, on_change_by_source, signs_in
-from fewsense.readings.recorded import Reports
+from fewsense.readings.recorded import Reports, steps_of
 from fewsense.text import count_text, listing
 
 _MOST_SAMPLED = 60
@@ -25,8 +25,6 @@ _PAUSE_STEPS = 10
 _LEAST_OCCUPIED, _FEWEST_TO_DOUBT = 0.15, 10
 # A reading halfway between two steps must stay in its own when steps are counted from the log's first.
 _NEARLY_HALF = 0.5 - 1e-7
-# In steps: a stamp this near to halfway may be taken for halfway, if its digits cannot tell.
-_MOST_BLUR = 1e-3
 
 
 class Timeline:
@@ -71,8 +69,7 @@ class Timeline:
         shared = not stamps or (not all(on_change) and grid.share_a_phase(stamps, self.dt))
         phase = grid.find_phase(seconds[self._kept], self.dt) if shared else 0.0
         blur = 1e-6 + 4 * np.spacing(np.abs(seconds[self._kept]).max()) / self.dt
-        # Halves all go up, or a sensor on the half step would be twice in one step and not in the next.
-        steps = np.floor((seconds - phase) / self.dt + 0.5 + min(blur, _MOST_BLUR))
+        steps = steps_of((seconds - phase) / self.dt)
         off_beat = np.clip((seconds - phase) / self.dt - steps, -_NEARLY_HALF, _NEARLY_HALF)
         if self.dt % MONTH == 0:  # months are even steps, whatever their lengths
             blur = 3.5 * 86_400 / self.dt
@@ -267,7 +264,7 @@ class Timeline:
 
 def _column(reports: Reports, wraps: angles.Range, steps: int, dt: float, movement: float) -> Floats:
     """An angle's readings within a step are averaged on the circle."""
-    if wraps == angles.NO_RANGE or np.diff(np.rint(reports.positions)).all():
+    if wraps == angles.NO_RANGE or np.diff(steps_of(reports.positions)).all():
         return reports.column(steps, dt, movement)
     values, heard = reports.values.copy(), np.isfinite(reports.values)
     values[heard] = np.unwrap(values[heard], period=wraps[1] - wraps[0])

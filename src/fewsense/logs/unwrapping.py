@@ -9,6 +9,7 @@ import numpy as np
 from fewsense.logs.log import Log, held
 from fewsense.models.model import Model
 from fewsense.readings.habits import angles
+from fewsense.readings.recorded import steps_of
 
 
 class Placed(NamedTuple):
@@ -54,7 +55,7 @@ def unwrapped(log: Log, found: Mapping[int, Placed]) -> Log:
                 values[step, column] = circle.unwrapped(value, centre, turn, step)
     steps = np.arange(len(values)) if log.steps is None else log.steps
     for column, angle in found.items() if reports else ():
-        rows = steps.searchsorted(np.rint(reports[column].positions)).clip(0, len(steps) - 1)
+        rows = steps.searchsorted(steps_of(reports[column].positions)).clip(0, len(steps) - 1)
         near = np.nan_to_num(held(values[:, [column]])[rows, 0], nan=angle.centre)
         reports[column] = replace(
             reports[column], values=angles.nearest(reports[column].values, near, angle.turn)

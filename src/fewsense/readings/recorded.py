@@ -7,7 +7,7 @@ import numpy as np
 
 from fewsense.arrays import Floats, Indices
 from fewsense.readings.on_change import longest_hold
-from fewsense.readings.within_step import StepReadings
+from fewsense.readings.within_step import HALF, StepReadings
 
 _SHORTEST_HOLD = 15
 _MOST_MOVEMENT = 1e4
@@ -29,7 +29,7 @@ class Reports:
         positions, values = self.positions[heard], self.values[heard]
         gaps = np.diff(positions)
         gaps = gaps[gaps > 0]
-        offsets, starts = positions - np.rint(positions), _step_starts(positions)
+        offsets, starts = positions - steps_of(positions), _step_starts(positions)
         return {
             "on_change": float(self.on_change),
             "period": dt * _usual(gaps) if gaps.size and not self.on_change else 0.0,
@@ -41,9 +41,11 @@ class Reports:
 
     def column(self, steps: int, dt: float, movement: float = 0.0) -> Floats:
         """The sensor's value at each step, or NaN. `movement` is a model's; 0 takes it from the readings."""
-        heard = np.isfinite(self.values) & (np.rint(self.positions) >= 0) & (np.rint(self.positions) < steps)
+        heard = (
+            np.isfinite(self.values) & (steps_of(self.positions) >= 0) & (steps_of(self.positions) < steps)
+        )
         positions, values = self.positions[heard], self.values[heard]
-        rows, starts = np.rint(positions).astype(np.intp), _step_starts(positions)
+        rows, starts = steps_of(positions).astype(np.intp), _step_starts(positions)
         column = self._held(steps, dt) if self.on_change else np.full(steps, np.nan)
         column[rows] = values
         if len(starts) < len(rows):
@@ -61,7 +63,7 @@ class Reports:
         if not self.values.size:
             return np.full(steps, np.nan)
         limit = longest_hold(self._longest_silence(), len(self.values) - 1, dt, _SHORTEST_HOLD)
-        last = np.rint(self.positions).searchsorted(np.arange(steps), side="right") - 1
+        last = steps_of(self.positions).searchsorted(np.arange(steps), side="right") - 1
         holding = (last >= 0) & (np.arange(steps) - self.positions[last] <= limit)
         return np.where(holding, self.values[last], np.nan)
 
@@ -86,7 +88,7 @@ class Reports:
 
 
 def _step_starts(positions: Floats) -> Indices:
-    return np.flatnonzero(np.diff(np.rint(positions), prepend=-np.inf))
+    return np.flatnonzero(np.diff(steps_of(positions), prepend=-np.inf))
 
 
 def _usual(gaps: Floats) -> float:
@@ -98,3 +100,8 @@ def _usual(gaps: Floats) -> float:
 def _trimmed_power(changes: Floats) -> float:
     squares = np.square(changes)
     return float(np.minimum(squares, np.quantile(squares, 0.99)).mean())
+
+
+def steps_of(positions: Floats) -> Floats:
+    steps: Floats = np.floor(positions + HALF)
+    return steps

@@ -16,6 +16,9 @@ _MOST_KEPT = 256
 _MOSTLY_MOVEMENT = 4.0
 Entry = tuple[float, float, float]
 """Offset d, value and variance."""
+HALF = 0.5 + 1e-4
+"""floor(t / dt + HALF) is a reading's step. Halves all go up, also where the stamp's last digit is lost, or a
+sensor on the half step would be twice in one step and not in the next."""
 
 
 class Combined(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 
 from fewsense.arrays import Floats
 from fewsense.estimators.spread import Estimate
-from fewsense.readings.recorded import Reports
+from fewsense.readings.recorded import Reports, steps_of
 from fewsense.readings.source import Source
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.engine import Engine
@@ -84,7 +84,7 @@ class Playback(InlineDriver):
             value = float(self._values[row, sensor])
             return [(sensor, 0.0, value)] if value == value else []
         if sensor not in self._starts:
-            rows = np.rint(reports.positions).searchsorted(np.arange(len(self._values) + 1))
+            rows = steps_of(reports.positions).searchsorted(np.arange(len(self._values) + 1))
             self._starts[sensor] = rows.tolist()
         taken = range(*self._starts[sensor][row : row + 2])
         return [(sensor, reports.positions.item(at) - row, reports.values.item(at)) for at in taken]

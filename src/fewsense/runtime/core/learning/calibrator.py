@@ -28,8 +28,8 @@ _AUDIT_STEP = 0.2
 _FIRST_STEP = 0.5
 # The same for the shared width, with n the looks at all sensors and so many more. No block moves it far.
 _FIRST_SHARED_STEP, _LOOKS_ASSUMED, _LARGEST_MOVE = 10.0, 30, 0.4
-# The power of the restlessness by which calm spells narrow intervals, with and without errors to check them.
-_NARROWING, _UNCHECKED_NARROWING = 0.9, 0.35
+# The power of the restlessness by which calm spells narrow intervals, once there are errors to check them.
+_NARROWING = 0.9
 # Beyond this factor either way, the model is of no use, and the checks are left to say so.
 _WIDEST = math.log(20.0)
 # The filter's own residuals are looked at in one block of so many. Persistence is remembered for 20 looks.
@@ -152,8 +152,8 @@ class Calibrator:
         own = np.exp((self._shared + self._own).clip(-_WIDEST, _WIDEST)) if self._adapts else None
         # A model's intervals hold over calm and rough spells together, and not if all is rough.
         usual = min(max(math.sqrt(self._unrest), _CALMEST_SITE), 1.0) ** _RELATIVE
-        unchecked = _LOOKS_ASSUMED / (float(self._looks.sum()) + _LOOKS_ASSUMED)
-        narrowing = _NARROWING + (_UNCHECKED_NARROWING - _NARROWING) * unchecked
+        looks = float(self._looks.sum())
+        narrowing = _NARROWING * looks / (looks + _LOOKS_ASSUMED)
         floors = self._floors.copy() if self._floors.max() == 0 else None
         self.widths = Widths(
             own, np.exp(self._fused) if self._adapts else None, self._persistence, floors, usual, narrowing
