@@ -38,8 +38,9 @@ def test_a_bias_that_the_filter_mostly_absorbs_is_named_from_its_trace():
 
 
 def test_slow_errors_that_every_sensor_has_are_no_bias():
-    own = lfilter([0.005], [1, -0.98], np.random.default_rng(0).normal(size=(600, MODEL.m)), axis=0)
-    run = Run.of(PLAN, readings_of((MODEL, 600)) + own, shadow="off", failover=False)
+    """As with real sensors, most of the noise that the model states is not white."""
+    own = lfilter([0.01], [1, -0.98], np.random.default_rng(0).normal(size=(500, MODEL.m)), axis=0)
+    run = Run.of(PLAN, readings_of((MODEL.replace(R=0.015**2), 500)) + own)
     assert run.trusted[200:].mean() > 0.95 and not run.faulty.any()
 
 

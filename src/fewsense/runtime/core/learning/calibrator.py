@@ -41,7 +41,7 @@ _CLIP = 3.0
 _RELATIVE, _CALMEST_SITE = 0.25, 0.2
 _STEPS_ASSUMED, _STEPS_REMEMBERED = 10, 500
 # What a fitted model leaves unexplained is never quite white.
-_LEAST_PERSISTENCE = 0.1
+_FITTED_PERSISTENCE = 0.1
 
 
 class Calibrator:
@@ -73,7 +73,7 @@ class Calibrator:
         if not own or self._blocks % _BLOCKS_APART == 0:
             if self._adapts:
                 self._track_residuals(block, faulty, _OWN_STEP * (_BLOCKS_APART if own else 1))
-            changed |= (own and not block.blamed and self._measure_persistence(block)) or self._adapts
+            changed |= self._adapts or (own and not block.blamed and self._measure_persistence(block))
         if changed:
             self._publish()
 
@@ -132,7 +132,7 @@ class Calibrator:
         change, product = self._lagged.tolist()
         correlation = min(product / max(change + product, 1e-9), 1 - change)
         measured = correlation**2 if correlation > _CHANCE_CORRELATION else 0.0
-        return max(float(measured), _LEAST_PERSISTENCE * self._adapts)
+        return _FITTED_PERSISTENCE if self._adapts else float(measured)
 
     def _lift_floors(self, block: Block) -> bool:
         """One reading well below zero shows that it can happen, and to any sensor of that unit."""
