@@ -71,7 +71,7 @@ def broken(plant, fault, mix, seed, budget):
 
 
 def faults():
-    setups = [("on the beat", None), ("on the beat", 4), ("any phase", None), ("mixed", None)]
+    setups = [("synchronous", None), ("synchronous", 4), ("any phase", None), ("mixed", None)]
     rows = []
     for fault in FAULTS:
         runs = [

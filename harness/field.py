@@ -58,7 +58,7 @@ class Device:
 
 
 _KINDS = {
-    "on the beat": [Device()],
+    "synchronous": [Device()],
     "ten a step": [Device(0.1, None)],
     "any phase": [Device(1.002, None, 0.05, stamped=False)],
     "one phase": [Device(phase=0.35, stamped=False)],

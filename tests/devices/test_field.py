@@ -53,7 +53,7 @@ def test_a_plant_too_quick_for_its_step_gets_wider_intervals_and_no_alarm(mix):
 def test_a_faulty_sensor_is_named_taken_out_and_replaced(fault, plant):
     field = Field(plant, steps=130)
     victim = int(field.plan.indices[0])
-    readings = field.readings(MIXES["on the beat"], breakage(fault, field, victim, 50))
+    readings = field.readings(MIXES["synchronous"], breakage(fault, field, victim, 50))
     outcome = field.run(readings)
     named = outcome.named_at(victim)
     after = outcome.span(named + 1)
@@ -67,7 +67,7 @@ def test_a_faulty_sensor_is_named_taken_out_and_replaced(fault, plant):
 def test_a_suspicion_ends_trust_and_calls_an_audit_before_any_name():
     field = Field(steps=100, budget=4)
     victim = int(field.plan.indices[0])
-    readings = field.readings(MIXES["on the beat"], breakage("bias", field, victim, 50))
+    readings = field.readings(MIXES["synchronous"], breakage("bias", field, victim, 50))
     outcome = field.run(readings)
     assert not outcome.span(60, outcome.named_at(victim)).trusted.any()
     assert outcome.named_at(victim) < 75 and outcome.run.shadow.audits == 2
@@ -76,7 +76,7 @@ def test_a_suspicion_ends_trust_and_calls_an_audit_before_any_name():
 def test_with_no_shadow_spares_are_called_as_witnesses():
     field = Field(steps=160, budget=4, seed=1)
     victim = int(field.plan.indices[1])
-    readings = field.readings(MIXES["on the beat"], breakage("bias", field, victim, 50))
+    readings = field.readings(MIXES["synchronous"], breakage("bias", field, victim, 50))
     outcome = field.run(readings, shadow="off")
     late = outcome.span(70)
     assert not (late.trusted & (late.sigmas.max(axis=1) > 4)).any()
@@ -90,7 +90,7 @@ def test_a_repaired_sensor_returns_and_waits_longer_after_a_relapse():
     def fault(sensor, time, value):
         return value + 1 if sensor == victim and (30 <= time < 80 or 150 <= time < 200) else None
 
-    outcome = field.run(field.readings(MIXES["on the beat"], fault))
+    outcome = field.run(field.readings(MIXES["synchronous"], fault))
     out = np.array([victim in step.faulty for step in outcome.steps])
     first, second = np.flatnonzero(out[:-1] & ~out[1:]) - [80, 200]
     assert 15 <= first < 35 < second < 70

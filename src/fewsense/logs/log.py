@@ -39,7 +39,7 @@ class Log:
     """False if the log has no header, so that its sensors are s0, s1, … by position."""
     clock: Clock | None = None
     reports: tuple[Reports, ...] | None = None
-    """Each sensor's readings as they were taken; None if all are on the beat, one to a step, and not held."""
+    """Each sensor's readings as taken; None if each step has one, at its own time, and none is held."""
     units: tuple[str, ...] = ()
     devices: tuple[str, ...] = ()
     """Like `units`, one for each sensor, and empty text where the log does not say."""

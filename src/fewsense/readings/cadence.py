@@ -8,7 +8,7 @@ from collections import deque
 
 _GAPS_KEPT = 8
 _AGREEING = 3
-# A sensor this far inside its step, and this regular, is on the beat: every step gets one reading.
+# A sensor this far inside its step, and this regular, is synchronous: every step gets one reading.
 SAFE_OFFSET, _REGULAR = 0.25, 0.1
 
 
@@ -34,7 +34,7 @@ class Cadence:
             self._learn((last - first) / (count - 1))
         self.last = last if self.last is None else max(last, self.last)
 
-    def leave_the_beat(self, last: float) -> None:
+    def fall_out_of_step(self, last: float) -> None:
         """Pick up a sensor that was not followed while it reported at every step, until `last`."""
         self._gaps.extend([1.0] * min(_GAPS_KEPT, 0 if self.last is None else round(last - self.last)))
         self.last = last
@@ -45,8 +45,8 @@ class Cadence:
         return self.period >= 1.5
 
     @property
-    def on_the_beat(self) -> bool:
-        """A lost message or two does not break the beat."""
+    def synchronous(self) -> bool:
+        """A lost message or two does not count against it."""
         last, gaps = self.last, self._gaps
         return (
             last is not None

@@ -9,13 +9,13 @@ from fewsense.readings.within_step import StepReadings
 
 @dataclass(slots=True)
 class OpenStep:
-    """Most sensors send one reading, on the beat, and cost one entry of `values`."""
+    """Most sensors send one reading, at the step's own time, and cost one entry of `values`."""
 
     first_arrival: float
     last_arrival: float
     values: dict[int, float] = field(default_factory=dict)
     offsets: dict[int, float] = field(default_factory=dict)
-    """Of each sensor's latest reading from the step's time, in steps, unless it is on the beat."""
+    """Of each sensor's latest reading from the step's time, in steps, unless that is negligible."""
     several: dict[int, StepReadings] = field(default_factory=dict)
 
     def add(self, sensor: int, value: float, offset: float, blur: float = 0.0) -> bool:

@@ -45,7 +45,7 @@ class Belief:
 
 
 class Timing(NamedTuple):
-    """Of a step whose readings were not one each and on the beat. One entry per sensor, in its own unit."""
+    """Of a step whose readings were not one each, at its own time. One entry per sensor, in its unit."""
 
     aligned: Floats
     """Each reading, moved to the step's time by the estimate."""

@@ -12,12 +12,12 @@ from fewsense.runtime.core.filter.roster import Roster
 from fewsense.runtime.core.open_step import OpenStep
 
 # A log whose readings lay further than this from their steps has taught its model their timing.
-_LOG_OFF_THE_BEAT = 0.02
+_ASYNCHRONOUS_LOG = 0.02
 
 
 @dataclass(slots=True)
 class Observed:
-    """One value per member of a roster, NaN where there is none. The rest is None for a step on the beat."""
+    """One value per member of a roster, NaN where there is none. The rest is None if all are synchronous."""
 
     values: Floats
     counts: Indices | None = None
@@ -58,10 +58,9 @@ class Observed:
                 counts[slot], distances[slot] = readings.count, one.distance
                 wander[slot] = (one.variance - one.noise) / movement if movement else abs(one.offset)
         if model.fitted:
-            # Its R is mostly what the model cannot explain, which neither averages out nor needs adding
-            # twice.
+            # Its R is mostly what the model cannot explain, which does not average out.
             noise[:], wander = 1.0, np.maximum(distances - 2 * facts.timing, 0.0)
-            offsets[(facts.timing > _LOG_OFF_THE_BEAT) | (facts.movement > 0)] = 0.0
+            offsets[(facts.timing > _ASYNCHRONOUS_LOG) | (facts.movement > 0)] = 0.0
         for sensor, hold in holds.items():
             slot = slots[sensor]
             band, moved = hold.band.width * roster.weights[slot], roster.movement[slot]

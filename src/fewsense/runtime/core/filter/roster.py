@@ -37,7 +37,7 @@ class Roster:
         self.weights = np.array([1.0 if weights is None else weights[sensor] for sensor in self.members])
         self.model = model if weights is None else model.subset(self.indices, self.weights)
         self.exact = settings.estimator == "kalman" and not self.model.correlated
-        """Whether readings off the beat can have rows of their own, and need not be moved to the step."""
+        """Whether readings between steps can have rows of their own, and need not be moved to the step."""
         self.estimator: Estimator = (
             KalmanFilter(self.model)
             if settings.estimator == "kalman"
@@ -91,7 +91,7 @@ class Roster:
         return row_variances(self.model.C, self.spread)
 
     @cached_property
-    def on_the_beat(self) -> float:
+    def negligible_offset(self) -> float:
         """How far from a step's time, in steps, a reading still counts as taken at that time."""
         if self.spread is None:
             return _ROUNDING

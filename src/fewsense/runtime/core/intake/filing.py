@@ -104,7 +104,7 @@ class Filing:
         open_step = self._open.get(step)
         if open_step is not None and step <= clock.horizon and sensor not in (values := open_step.values):
             values[sensor] = value
-            if not -self._on_the_beat < position - nearest < self._on_the_beat:
+            if not -self._negligible < position - nearest < self._negligible:
                 open_step.offsets[sensor] = position - nearest
             open_step.last_arrival = now
             if len(values) >= len(self.health.awaited):
@@ -125,7 +125,7 @@ class Filing:
     def readings(self, values: dict[int, float], stamp: float, now: float) -> None:
         """As `reading` for each of the sensors. It takes the dictionary apart."""
         self.reading(first := next(iter(values)), values.pop(first), stamp, now)
-        if values and (taken := self._open_on_the_beat(stamp)) and self._are_ordinary(values, taken):
+        if values and (taken := self._open_exactly_at(stamp)) and self._are_ordinary(values, taken):
             taken.values |= values
             taken.last_arrival = now
             self.stirred |= len(taken.values) >= len(self.health.awaited)
@@ -188,7 +188,7 @@ class Filing:
 
     @property
     def lacking(self) -> int:
-        """The readings that the step under way still waits for, if those so far came on the beat."""
+        """The readings that the step under way still waits for, if those so far came at its own time."""
         taken = self._open.get(self.next_step or 0)
         return 0 if taken is None or taken.offsets else len(self.health.awaited) - len(taken.values)
 
@@ -209,12 +209,12 @@ class Filing:
     def _enrol(self, excused_until: float = -math.inf) -> None:
         self.health.enrol(self.roster.members, excused_until)
         self._particular = self._valid.keys() | self.health.holds.keys()
-        self._on_the_beat = self.roster.on_the_beat
+        self._negligible = self.roster.negligible_offset
 
     def _offset(self, offset: float) -> float:
-        return offset if abs(offset) >= self._on_the_beat else 0.0
+        return offset if abs(offset) >= self._negligible else 0.0
 
-    def _open_on_the_beat(self, stamp: float) -> OpenStep | None:
+    def _open_exactly_at(self, stamp: float) -> OpenStep | None:
         position = (stamp - self.clock.phase) / self.clock.dt
         if not -_LARGEST_STEP < position < _LARGEST_STEP or self._offset(position - round(position)):
             return None
@@ -244,7 +244,7 @@ class Filing:
             self.events.append(event)
             if self.clock.woke_at == now:
                 self.health.paused_until = self.clock.position_of(now)
-                self.health.lose_the_beat()
+                self.health.resynchronise()
                 if self._last_unstamped < now:
                     self._backlog.begin(now, self.clock.dt, paused=True)
 
@@ -280,7 +280,7 @@ class Filing:
         clock.phase += by * clock.dt
         if abs(clock.phase) > 0.75 * clock.dt:
             clock.phase -= math.copysign(clock.dt, clock.phase)
-        self.health.lose_the_beat()
+        self.health.resynchronise()
         for sensor, value, stamp, arrival in waiting:
             self._file(Reading(math.floor(clock.position_of(stamp) + HALF), sensor, value, stamp, arrival))
         message = (
@@ -361,7 +361,7 @@ class Filing:
         estimate = self.roster.at(belief.u).estimator.skip(belief.estimate, steps, belief.u)
         self.timeline.restart(Belief(estimate, True, belief.u))
         self._discard_before(target, Reason.SHED)
-        self.health.lose_the_beat()
+        self.health.resynchronise()
         self.next_step = target
 
     def _discard_before(self, step: float, reason: Reason) -> None:

@@ -1,6 +1,6 @@
 """Which sensors are due in a step, and which have been silent for too long.
 
-A sensor on the beat, with one good reading in nearly every step, costs little here. Only the others are
+A synchronous sensor, with one reading at nearly every step's own time, costs little here. Only the others are
 followed.
 """
 
@@ -55,7 +55,7 @@ class Health:
         """Each sensor's, for messages."""
         self._members: set[int] = set()
         self._followed: set[int] = set()
-        self._on_the_beat: set[int] = set()
+        self._synchronous: set[int] = set()
         self._last_offsets: dict[int, float] = {}
         self._alive: set[int] = set()
         self._blackout = self._longest_site_quiet = 0
@@ -94,7 +94,7 @@ class Health:
     @property
     def patience(self) -> float:
         """The steps for which the whole site may be silent before nothing shows that it is alive."""
-        if self._on_the_beat:
+        if self._synchronous:
             return _MISSED_REPORTS
         return min(self._patience_with(self.statuses[sensor]) for sensor in self._members)
 
@@ -129,9 +129,9 @@ class Health:
                 same_table = old._settings.source(status.name) == self._settings.source(status.name)
                 if same_table and (status.hold is None) == (fresh.hold is None):
                     self.statuses[now] = status
-                    if before in old._on_the_beat:
+                    if before in old._synchronous:
                         self._followed.remove(now)
-                        self._on_the_beat.add(now)
+                        self._synchronous.add(now)
         self.connected, self.heard_anything = old.connected, old.heard_anything
 
     def set_connected(self, connected: bool) -> None:
@@ -144,21 +144,21 @@ class Health:
     def interrupt(self) -> None:
         """Readings may be missed from here on, so no value holds and the next gap is no period."""
         self.forget(self.statuses)
-        self.lose_the_beat()
+        self.resynchronise()
 
     def forget(self, sensors: Iterable[int]) -> None:
         """These are no longer listened to, or not for a while."""
         for sensor in sensors:
             status = self.status(sensor)
-            self._on_the_beat.discard(sensor)
+            self._synchronous.discard(sensor)
             status.cadence.last = None
             if status.hold is not None:
                 status.hold.forget()
                 status.hold.ended, status.hold.since = False, -math.inf
 
-    def lose_the_beat(self) -> None:
+    def resynchronise(self) -> None:
         """Time has leapt, so the next gap is no period."""
-        self._followed, self._on_the_beat = set(self._members), set()
+        self._followed, self._synchronous = set(self._members), set()
         for sensor in self._members:
             self.statuses[sensor].cadence.last = None
         self.expect(None)
@@ -194,12 +194,12 @@ class Health:
         `late` has the position of the newest reading that came for an earlier step.
         """
         self.findings = []
-        beat, heard, missed = self._on_the_beat, taken.values.keys(), set[int]()
-        if taken.offsets or not heard >= beat:
-            missed = self._keep_the_beat(step, taken).difference(late)
+        in_step, heard, missed = self._synchronous, taken.values.keys(), set[int]()
+        if taken.offsets or not heard >= in_step:
+            missed = self._follow_lapses(step, taken).difference(late)
         self._last_offsets = taken.offsets
         alive, self._alive = self._alive, set()
-        if beat or alive or late or not self._followed.isdisjoint(heard):
+        if in_step or alive or late or not self._followed.isdisjoint(heard):
             self._longest_site_quiet = max(self._longest_site_quiet, self.site_quiet * self.heard_anything)
             # A silence that long was the site's, and no sensor's own.
             if self._blackout >= self._settings.lost_after:
@@ -223,7 +223,7 @@ class Health:
 
     def expect(self, step: int | None) -> None:
         """Work out whom to wait for in this step, or in whichever is next."""
-        self.awaited, self.open_until, self.unsettled = set(self._on_the_beat), -math.inf, False
+        self.awaited, self.open_until, self.unsettled = set(self._synchronous), -math.inf, False
         for sensor in self._followed:
             status = self.statuses[sensor]
             cadence = status.cadence
@@ -240,26 +240,26 @@ class Health:
 
     # The rest is private
 
-    def _keep_the_beat(self, step: int, taken: OpenStep) -> set[int]:
-        """Follow those who have left it. Returns the absent who stay, since one message may just be lost."""
-        beat = self._on_the_beat
-        absent = beat.difference(taken.values)
+    def _follow_lapses(self, step: int, taken: OpenStep) -> set[int]:
+        """Follow those that are synchronous no more. Returns the absent whose message may just be lost."""
+        in_step = self._synchronous
+        absent = in_step.difference(taken.values)
         leaving = {
             s
             for s, at in taken.offsets.items()
-            if s in beat and (abs(at) > SAFE_OFFSET or s in taken.several)
+            if s in in_step and (abs(at) > SAFE_OFFSET or s in taken.several)
         }
         for sensor in absent:
             if step - self.statuses[sensor].lapsed_at <= _LAPSES_APART:
                 leaving.add(sensor)
-        if len(absent | leaving) == len(beat) or self._settings.lost_after == 1:
-            leaving = set(beat)
+        if len(absent | leaving) == len(in_step) or self._settings.lost_after == 1:
+            leaving = set(in_step)
         for sensor in leaving:
             status = self.statuses[sensor]
             if status.lapsed_at == step - 1:
                 status.quiet = 1
-            status.cadence.leave_the_beat(step - 1 - status.quiet + self._last_offsets.get(sensor, 0.0))
-            beat.remove(sensor)
+            status.cadence.fall_out_of_step(step - 1 - status.quiet + self._last_offsets.get(sensor, 0.0))
+            in_step.remove(sensor)
             self._followed.add(sensor)
         for sensor in absent:
             self.statuses[sensor].lapsed_at = step
@@ -380,6 +380,6 @@ class Health:
             last = step + taken.offsets.get(sensor, 0.0)
             first = step + taken.several[sensor].entries[0][0] if sensor in taken.several else last
             cadence.heard(first, last, taken.count_of(sensor))
-            if cadence.on_the_beat:
+            if cadence.synchronous:
                 self._followed.remove(sensor)
-                self._on_the_beat.add(sensor)
+                self._synchronous.add(sensor)

@@ -24,7 +24,7 @@ class SensorStatus:
     quiet: int = 0
     """Steps since it last did, not counting those in which the whole site was silent."""
     lapsed_at: float = -math.inf
-    """The last step that it missed while on the beat."""
+    """The last step that it missed while it was synchronous."""
     excused_until: float = -math.inf
     """A newcomer is not missed until its subscription has had time to start."""
     overdue: bool = False
