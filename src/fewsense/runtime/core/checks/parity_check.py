@@ -15,6 +15,7 @@ from fewsense.models.model import Model
 from fewsense.runtime.core.checks.bias_check import CLEAR_LEAD, MAJORITY
 from fewsense.runtime.core.checks.block import MEDIAN_OF_NORMAL, Block
 from fewsense.runtime.core.finding import Fault, Finding
+from fewsense.runtime.core.step import Step
 
 # In deviations: the sensor's own calibrated ones, and those of the rest once its bias is taken away.
 _FAR = 4.5
@@ -58,7 +59,7 @@ class ParityCheck:
         self._isolated, self._blocks = -1, 0
 
     def examine(self, block: Block) -> list[Finding]:
-        step, model = block.steps[-1], block.model
+        step, model = max(reversed(block.steps), key=lambda step: step.estimate.used), block.model
         before, self._isolated = self._isolated, -1
         if block.widths.own is None or model.correlated or np.count_nonzero(heard := step.fused) < MAJORITY:
             return []
@@ -72,7 +73,8 @@ class ParityCheck:
             self._heard, self._parity = key, Parity(self._rows[step.sensors[heard]])
         change, powers = readings - self._means, self._powers[heard]
         scores = self._parity.scores(z := (change / np.sqrt(block.rows.noise))[heard])
-        if (squares := np.square(scores)).max() > _FAR**2 and (found := self._isolate(block, z, scores)):
+        squares = np.square(scores)
+        if squares.max() > _FAR**2 and (found := self._isolate(step, block.mains[-1], z, scores)):
             self._isolated, bias = found
             self._blocks = self._blocks + 1 if self._isolated == before else 1
             return [Finding.of(self._isolated, Fault(bias, 1.0), firm=self._blocks >= _FIRM_AFTER)]
@@ -80,9 +82,8 @@ class ParityCheck:
         self._powers[heard] = np.maximum(powers + _RATE * (np.minimum(squares, _CLIP * powers) - powers), 1)
         return []
 
-    def _isolate(self, block: Block, z: Floats, scores: Floats) -> tuple[int, float] | None:
+    def _isolate(self, step: Step, main: Step, z: Floats, scores: Floats) -> tuple[int, float] | None:
         """The sensor whose bias alone explains the scores, and that bias in its noise deviations."""
-        step, main = block.steps[-1], block.mains[-1]
         worst = int(np.abs(scores).argmax())
         slot, size = np.flatnonzero(step.fused)[worst], abs(float(scores[worst]))
         if (sensor := int(step.sensors[slot])) not in main.sensors:
