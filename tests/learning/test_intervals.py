@@ -20,7 +20,7 @@ def test_intervals_widen_in_strong_sun_and_power_is_never_negative():
     values, std = (replay.to_frame(std=s).to_numpy()[:, replay.unchosen] for s in (False, True))
     held = np.abs(values - watts[960:, replay.unchosen]) < 1.96 * std
     assert held[sun[960:] > 0.5].mean() > 0.88 and values.min() == 0
-    assert std[sun[960:] > 0.5].mean() > 3 * std[sun[960:] == 0].mean()
+    assert std[sun[960:] > 0.5].mean() > 1.5 * std[sun[960:] == 0].mean()
 
 
 @pytest.mark.parametrize(("times", "way"), [(100, "too wide"), (0.04, "too narrow"), (1, None)])

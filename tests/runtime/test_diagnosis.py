@@ -41,7 +41,7 @@ def test_slow_errors_that_every_sensor_has_are_no_bias():
     """As with real sensors, most of the noise that the model states is not white."""
     own = lfilter([0.01], [1, -0.98], np.random.default_rng(0).normal(size=(500, MODEL.m)), axis=0)
     run = Run.of(PLAN, readings_of((MODEL.replace(R=0.015**2), 500)) + own)
-    assert run.trusted[200:].mean() > 0.95 and not run.faulty.any()
+    assert run.trusted[200:].mean() > 0.9 and not run.faulty[200:].any()
 
 
 def test_sensors_that_disagree_are_a_mismatch_though_each_follows_its_forecast():

@@ -1,8 +1,8 @@
 """Does one sensor read off? A filter spreads a bias over its residuals, so the largest may be innocent.
 
-With μ a sensor's mean residual and e its error by chance, a bias is suspected when |μ| / e stands out. It is
-isolated when a bias on one sensor explains all the means far better than a bias on any other, and found firm
-if that holds twice running.
+With μ a sensor's mean residual and e its error by chance, a bias is suspected when one |μ| / e stands out, or
+when Σ share · (μ / e)² does, which is χ² with Σ share degrees of freedom. It is isolated when a bias on one
+sensor explains all the means far better than a bias on any other, and found firm if that holds twice running.
 """
 
 import math
@@ -14,6 +14,7 @@ import numpy as np
 
 from fewsense.arrays import Floats, median, square_root
 from fewsense.runtime.core.checks.block import MEDIAN_OF_NORMAL, Block
+from fewsense.runtime.core.checks.bounds import mean_square_quantile
 from fewsense.runtime.core.checks.memory import FAST, SLOW, Memory
 from fewsense.runtime.core.checks.signatures import Signatures
 from fewsense.runtime.core.finding import Cause, Fault, Finding
@@ -25,6 +26,8 @@ MAJORITY = 3
 _FALSE_SUSPICIONS, _FALSE_ISOLATIONS = 1e-3, 1e-7
 # In the sensor's noise deviations. A smaller bias does little harm, and real sensors all have one.
 _HARMFUL_BIAS, _SMALLEST_BIAS = 2.0, 2.5
+# With more degrees of freedom than this, a harmful bias stands out by itself.
+_LITTLE_REDUNDANCY = 8
 _CANDIDATES = 8
 # A sensor that is fused in a smaller share of the steps than this pulls the estimate nowhere.
 _SELDOM_FUSED = 0.01
@@ -93,7 +96,12 @@ class BiasCheck:
         each = sizes / np.maximum(limit, _HARMFUL_BIAS * np.sqrt(share))
         # The long memory counts only while the short one has not forgotten it.
         each = np.maximum(each[FAST], np.minimum(each[SLOW], 2 * each[FAST]))
-        if not (largest := float(each.max())) > 1:
+        excess = largest = float(each.max())
+        if (dof := max(1.0, float(share.sum()))) <= _LITTLE_REDUNDANCY:
+            fast, slow = np.square(sizes / chance).dot(share).tolist()
+            usual = dof * mean_square_quantile(dof, _deviate(_FALSE_SUSPICIONS))
+            excess = max(excess, math.sqrt(max(fast, min(slow, 4 * fast)) / usual))
+        if not excess > 1:
             return []
         ranked = np.argsort(-each)[: min(int(np.count_nonzero(each > largest / 2)), _CANDIDATES)]
         suspects: list[int] = block.sensors[ranked].tolist()
