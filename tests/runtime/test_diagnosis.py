@@ -109,3 +109,10 @@ def test_sensors_that_take_turns_are_set_against_each_other_s_last_readings(caus
     assert (
         max(abs(step.virtual["s1"].value - site.truth[k][1]) for k, step in enumerate(steps) if k > 75) < 0.3
     )
+
+
+def test_with_the_gate_off_an_unchosen_sensor_that_is_named_is_heard_but_not_fused():
+    site = Played(PLAN, gate=0)
+    steps = site.play(80, bias={OTHER: 50.0})[40:]
+    assert all(OTHER in step.faulty and step.turn and not step.turn.fused.any() for step in steps)
+    assert site.scores(steps, CHOSEN).max() < 4

@@ -130,8 +130,9 @@ class Core:
         if not (standings.out or standings.suspects or engine.excluded or self._named):
             return False
         named, self._named = self._named, frozenset(standings.faulty)
-        if engine.timeline.gate:  # with the gate off nothing is ever rejected, so a named sensor stays in
-            engine.excluded = standings.watched | self._named
+        engine.excluded = standings.watched
+        if engine.timeline.gate:  # with the gate off, a chosen sensor stays in though it is named
+            engine.excluded |= self._named
             for sensor in (self._named - named).intersection(engine.members) if judge.trust.latest else ():
                 engine.exclude(sensor, steps=self._steps_at_fault(sensor))
                 judge.start_afresh()
