@@ -115,4 +115,4 @@ def test_with_the_gate_off_an_unchosen_sensor_that_is_named_is_heard_but_not_fus
     site = Played(PLAN, gate=0)
     steps = site.play(80, bias={OTHER: 50.0})[40:]
     assert all(OTHER in step.faulty and step.turn and not step.turn.fused.any() for step in steps)
-    assert site.scores(steps, CHOSEN).max() < 4
+    assert abs(steps[-1].virtual[MODEL.sensors[OTHER]].value - site.truth[79][OTHER]) < 0.3
