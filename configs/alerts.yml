@@ -1,4 +1,5 @@
 # Prometheus alert rules for a runtime started with --http and scraped under the job name "fewsense".
+# If it has a token, give the job `authorization: {credentials_file: …}`.
 # The alarms have hysteresis of their own, so `for` only rides out a restart.
 groups:
   - name: fewsense
@@ -30,6 +31,7 @@ groups:
           summary: "The estimate at {{ $labels.instance }} cannot be trusted."
           description: The dashboard and /healthz give the reason.
 
+      # Every kind that names no sensor, such as model_mismatch and error_above_plan.
       - alert: FewsenseAlarm
         expr: fewsense_alarm_active == 1 unless on (job, instance, alarm) fewsense_sensor_alarm_active
         for: 1m
@@ -48,10 +50,13 @@ groups:
           summary: "{{ $labels.alarm }}: {{ $labels.sensor }} at {{ $labels.instance }}."
           description: "{{ $labels.advice }}"
 
+      # A healthy rotation is sent a retained value at each turn, and readings from just outside it. Neither
+      # counts, as dropped or as received.
       - alert: FewsenseDroppingReadings
         expr: >-
-          sum by (job, instance) (rate(fewsense_readings_dropped_total{reason!~"repeat|duplicate"}[15m]))
-          > 0.1 * sum by (job, instance) (rate(fewsense_readings_received_total[15m]))
+          sum by (job, instance) (rate(fewsense_readings_dropped_total{reason!~"repeat|duplicate|retained|unwanted"}[15m]))
+          > 0.1 * (sum by (job, instance) (rate(fewsense_readings_received_total[15m]))
+          - sum by (job, instance) (rate(fewsense_readings_dropped_total{reason=~"retained|unwanted"}[15m])))
         for: 15m
         labels:
           severity: warning

@@ -7,18 +7,22 @@ import socket
 import stat
 import tomllib
 import tracemalloc
+from pathlib import Path
 
 import h5py
 import numpy as np
 import pytest
 import scipy.io
+import trustme
 
 import fewsense
 from fewsense import InputError, storage
 from fewsense.errors import FewsenseError, blaming
 from fewsense.format_versions import parse_toml
 from fewsense.runtime.config.config_file import load_deployment
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.event import Event
+from fewsense.runtime.mqtt.link import Link
 from fewsense.runtime.supervisor import Supervisor
 from harness.support import ROOT
 
@@ -122,3 +126,31 @@ def test_a_small_file_that_unpacks_to_too_much_is_refused(tmp_path, monkeypatch)
     for name in "plant.npz", "plant.mat":
         refused_at_once(fewsense.load_model, tmp_path / name, r"unpacked, it is 2\.0 MB")
     assert fewsense.load_model(tmp_path / "beside.mat").n == 1
+
+
+@pytest.mark.parametrize("unit", ["fewsense.service", "fewsense@.service"])
+def test_a_key_that_only_root_can_read_comes_from_systemd(unit, tmp_path, monkeypatch):
+    lines = (ROOT / "configs" / unit).read_text().splitlines()
+    keys = dict(line.split("=", 1) for line in lines if "=" in line and line[0] != "#")
+    name, source = keys["LoadCredential"].split(":")
+    assert Path(source) == Path(keys["ExecStart"].split()[2]).with_name(name)
+
+    issued, key, copy = trustme.CA().issue_cert("gateway"), tmp_path / name, tmp_path / "credentials" / name
+    issued.cert_chain_pems[0].write_to_path(tmp_path / "client.pem")
+    settings = Settings(
+        broker="mqtts://127.0.0.1", mqtt={"cert_file": tmp_path / "client.pem", "key_file": key}
+    )
+
+    def as_the_service(path, *arguments, open_file=Path.open, **options):
+        if path == key:
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return open_file(path, *arguments, **options)
+
+    monkeypatch.setattr(Path, "open", as_the_service)
+    monkeypatch.setenv("CREDENTIALS_DIRECTORY", str(copy.parent))
+    copy.parent.mkdir()
+    copy.write_text(keys["SetCredential"].removeprefix(f"{name}:"))
+    with pytest.raises(InputError, match=f"Add LoadCredential={name}:{key} to its unit"):
+        Link(settings, "main")
+    issued.private_key_pem.write_to_path(copy)
+    Link(settings, "main")

@@ -1,6 +1,7 @@
 """Reading the text files that people type, and writing files whole or not at all."""
 
 import codecs
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -87,6 +88,24 @@ def atomic_write(path: StrPath) -> Iterator[IO[bytes]]:
         _sync_folder(target.parent)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def remove_scratch(folder: Path, name: str = "") -> None:
+    """What kills in the middle of `atomic_write` have left, of one file or of all. Call it before writing."""
+    with suppress(OSError):
+        for scratch in folder.glob(f".*.{'[0-9a-f]' * 8}.tmp"):
+            if not name or scratch.name.startswith(f".{name}."):
+                scratch.unlink()
+
+
+@contextmanager
+def unless_unwritable() -> Iterator[None]:
+    """Pass over a disk that is full or has turned read-only, which is no mistake of the user's."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in (errno.EROFS, errno.ENOSPC):
+            raise
 
 
 def _sync_folder(folder: Path) -> None:

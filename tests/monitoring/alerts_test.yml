@@ -39,3 +39,32 @@ tests:
             exp_annotations:
               summary: The estimate at g cannot be trusted.
               description: The dashboard and /healthz give the reason.
+
+  - name: an error above the plan's is an alarm
+    interval: 1m
+    input_series:
+      - series: fewsense_alarm_active{job="fewsense", instance="g", alarm="error_above_plan", advice="Record more."}
+        values: 0 1 1
+    alert_rule_test:
+      - eval_time: 2m
+        alertname: FewsenseAlarm
+        exp_alerts:
+          - exp_labels: {job: fewsense, instance: g, alarm: error_above_plan, advice: Record more., severity: warning}
+            exp_annotations: {summary: error_above_plan at g., description: Record more.}
+
+  - name: what a rotation passes over is no loss, and hides none
+    interval: 1m
+    input_series:
+      - {series: 'fewsense_readings_received_total{job="fewsense", instance="g"}', values: 0+100x70}
+      - {series: 'fewsense_readings_dropped_total{job="fewsense", instance="g", reason="retained"}', values: 0+30x70}
+      - {series: 'fewsense_readings_dropped_total{job="fewsense", instance="g", reason="unwanted"}', values: 0+20x70}
+      - {series: 'fewsense_readings_dropped_total{job="fewsense", instance="g", reason="too_late"}', values: 0+0x35 8+8x34}
+    alert_rule_test:
+      - {eval_time: 35m, alertname: FewsenseDroppingReadings}
+      - eval_time: 70m
+        alertname: FewsenseDroppingReadings
+        exp_alerts:
+          - exp_labels: {job: fewsense, instance: g, severity: warning}
+            exp_annotations:
+              summary: Over a tenth of the readings at g are dropped.
+              description: The reason label of fewsense_readings_dropped_total says why, and the dashboard says whose.

@@ -114,7 +114,7 @@ def test_it_is_read_only_and_clients_that_never_read_hold_nothing_up(serve):
     clients[0].sendall(b"not HTTP\r\n\r\n")
     clients[1].sendall(b"GET /metrics HTTP/1.1\r\nHost:")
     for client in clients[2:]:
-        client.sendall(b"GET /static/chart.js HTTP/1.1\r\nHost: x\r\n\r\n" * 1000)
+        client.sendall(b"GET /static/chart.js HTTP/1.1\r\nHost: localhost\r\n\r\n" * 1000)
     served.send(READINGS[:30])
     assert served.get("api/now")[1]["steps"] == 30
     served.command.stop()

@@ -12,14 +12,17 @@ from importlib.resources import files
 from typing import Any, Protocol
 
 import orjson
-from aiohttp import web
+from aiohttp import typedefs, web
 
 from fewsense.errors import FewsenseError, InputError
 from fewsense.monitoring import series
+from fewsense.monitoring.access import TOKEN_VARIABLE, Access
+from fewsense.monitoring.connections import Connections
 from fewsense.monitoring.metrics import CONTENT_TYPE, Metrics
 from fewsense.monitoring.overview import Overview
 from fewsense.monitoring.sensor_table import SensorTable
 from fewsense.runtime.config.addresses import parse_listen
+from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.event import Event
 from fewsense.runtime.side_loop import in_own_loop
 from fewsense.runtime.watching.chronicle import TIERS
@@ -55,7 +58,17 @@ class Keeper(Protocol):
 
 
 class WebServer(Observer):
-    def __init__(self, monitor: Monitor, address: str, keeper: Keeper | None = None) -> None:
+    def __init__(
+        self,
+        monitor: Monitor,
+        address: str,
+        keeper: Keeper | None = None,
+        *,
+        settings: Settings | None = None,
+    ) -> None:
+        """`settings` say who may read it."""
+        self._settings, self._connections = settings or Settings(), Connections()
+        self._failed: set[str] = set()
         self._monitor, self._address, self._keeper = monitor, address, keeper
         self.url: str | None = None
         """Where the dashboard is, once it runs."""
@@ -66,9 +79,13 @@ class WebServer(Observer):
         self._home = asyncio.get_running_loop()
         with _listen(self._address) as listener:
             host, port = listener.getsockname()[:2]
+            self._access = Access(self._settings, self._address, host)
             self.url = f"http://{f'[{host}]' if ':' in host else host}:{port}/"
             async with in_own_loop("http", lambda stop: self._serve(listener, stop)):
                 self._emit(Event("http", f"The dashboard is at {self.url}", warning=False))
+                if self._access.is_public:
+                    risk = "Whoever can reach that port can read every sensor."
+                    self._emit(Event("http", f"{risk} Set {TOKEN_VARIABLE} to ask for a token."))
                 yield
 
     def _emit(self, event: Event) -> None:
@@ -76,13 +93,33 @@ class WebServer(Observer):
 
     async def _serve(self, listener: socket.socket, stop: asyncio.Event) -> None:
         self._turn = asyncio.Lock()
-        runner = web.AppRunner(
-            self._application(), access_log=None, logger=_SILENT, keepalive_timeout=30, shutdown_timeout=0.2
-        )
+        runner = web.AppRunner(self._application(), access_log=None, logger=_SILENT, shutdown_timeout=0.2)
         await runner.setup()
-        await web.SockSite(runner, listener).start()
+        assert runner.server is not None
+        work = self._connections.accept(listener, runner.server), self._connections.expire()
+        tasks = list(map(asyncio.create_task, work))
         await stop.wait()
+        for task in tasks:
+            task.cancel()
         await runner.cleanup()
+
+    def _guard(self) -> typedefs.Middleware:
+        @web.middleware
+        async def guard(request: web.Request, handler: typedefs.Handler) -> web.StreamResponse:
+            if not self._access.serves(request.headers.get("Host")):
+                advice = "Behind a proxy, add its name to http_hosts in the configuration."
+                raise web.HTTPForbidden(text=f"This host name is not served. {advice}", headers=_HEADERS)
+            if self._access.admits(request.headers.get("Authorization", "")):
+                self._connections.used(request.transport)
+                return await handler(request)
+            if request.path == "/healthz":  # a probe has no token, and the reason may name sensors
+                return web.Response(status=(await handler(request)).status, headers=_HEADERS)
+            raise web.HTTPUnauthorized(
+                text="Give the site's token: as a bearer token, or as the password of any user.",
+                headers={**_HEADERS, "WWW-Authenticate": 'Basic realm="fewsense", charset="UTF-8"'},
+            )
+
+        return guard
 
     def _application(self) -> web.Application:
         monitor = self._monitor
@@ -135,7 +172,7 @@ class WebServer(Observer):
                 lambda query: _json(monitor.chronicle.view(_index(query, "tier", len(TIERS))))
             ),
         }
-        application = web.Application(client_max_size=1024)
+        application = web.Application(client_max_size=1024, middlewares=[self._guard()])
         for path, answer in answers.items():
             application.router.add_get(path, self._paced(answer))
         for file in (files(__package__) / "static").iterdir():
@@ -160,8 +197,10 @@ class WebServer(Observer):
             except web.HTTPException:
                 raise
             except Exception as error:
-                event = Event("http", f"Could not answer {request.path}: {error!r}.")
-                self._home.call_soon_threadsafe(self._emit, event)
+                if request.path not in self._failed:  # once, since an open page asks twice a second
+                    self._failed.add(request.path)
+                    event = Event("http", f"Could not answer {request.path}: {error!r}.")
+                    self._home.call_soon_threadsafe(self._emit, event)
                 raise
             finally:
                 self._waiting -= 1

@@ -4,7 +4,6 @@ import hashlib
 import itertools
 import threading
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -22,7 +21,7 @@ from fewsense.models.model import Model
 from fewsense.runtime.core.filter.carry_over import carry_over
 from fewsense.runtime.core.step import Belief, GateMemory
 from fewsense.runtime.event import Event
-from fewsense.storage import atomic_write
+from fewsense.storage import atomic_write, remove_scratch, unless_unwritable
 
 FORMAT = 1
 # Sensors per state whose rows are kept with it: enough to carry it to another model, and light on a flash
@@ -45,7 +44,7 @@ class _Untrusted(Exception):
 
 class CheckpointFile:
     def __init__(self, folder: Path, name: str, model: Model, clock: str) -> None:
-        with blaming(folder):
+        with blaming(folder), unless_unwritable():  # the first save tells of that
             folder.mkdir(parents=True, exist_ok=True)
         self.path = folder / f"{name}.checkpoint.json"
         self._model, self._clock = model, clock
@@ -54,10 +53,7 @@ class CheckpointFile:
         self._in_turn = threading.Lock()  # a save cut short by the stop must not land after the last one
 
     def load(self) -> tuple[Checkpoint | None, Event | None]:
-        for scratch in self.path.parent.iterdir():  # what a kill in mid-write leaves behind
-            if scratch.name.startswith(f".{self.path.name}.") and scratch.suffix == ".tmp":
-                with suppress(OSError):  # a disk that has turned read-only is told of by the first save
-                    scratch.unlink()
+        remove_scratch(self.path.parent, self.path.name)
         try:
             checkpoint = self._decode(self.path.read_bytes())
         except FileNotFoundError:
@@ -77,6 +73,8 @@ class CheckpointFile:
             return None
         was_failing = self.failing
         try:
+            if was_failing:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
             with self._in_turn, atomic_write(self.path) as file:
                 file.write(self._encode(checkpoint))
         except OSError as error:

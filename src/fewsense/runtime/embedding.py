@@ -37,7 +37,7 @@ class _Monitored(Host):
         self._server: Any = None
         everyone = [self.monitor, *observers]
         if settings.http is not None:
-            self._server = resolve_name(_WEB_SERVER)(self.monitor, settings.http)
+            self._server = resolve_name(_WEB_SERVER)(self.monitor, settings.http, settings=settings)
             # Last, because it announces its address to the others, which must be attached by then.
             everyone.append(self._server)
         super().__init__(plan, settings, everyone)  # type: ignore[call-arg]  # Service's or RemoteShadow's

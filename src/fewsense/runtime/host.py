@@ -50,7 +50,8 @@ class Host(ABC):
         routes: Routes | None = None,
     ) -> None:
         self.plan, self.settings = plan, settings
-        self.topics, self.routes = Topics(settings.name), routes or Routes(plan.model, settings)
+        self.topics = Topics(settings.name, settings.mqtt.max_topic_levels)
+        self.routes = routes or Routes(plan.model, settings)
         self._observers = [Shielded(observer) for observer in observers]
         self.online = asyncio.Event()
         self.link = Link(settings, role, will=(status_topic, OFFLINE))
@@ -273,7 +274,7 @@ class Host(ABC):
 
 async def say_goodbye(link: Link, status_topic: str) -> None:
     """A clean disconnect discards the will, so the same word is sent by hand."""
-    link.publish(status_topic, OFFLINE, retain=True, qos=1)
+    link.publish_last(status_topic, OFFLINE)
     with contextlib.suppress(TimeoutError):
         await asyncio.wait_for(link.drain(), _GOODBYE_SECONDS)
 

@@ -63,7 +63,7 @@ class Caretaker:
         self._own = self.folder.settings().replace(**flags)
         self._plan: Plan | None = load_plan(self.folder.plan) if self.folder.plan.exists() else None
         self._monitor, self._journal, self._relay = Monitor(), Journal(), Relay()
-        self._server = WebServer(self._monitor, self._own.http or http, self)
+        self._server = WebServer(self._monitor, self._own.http or http, self, settings=self._own)
         self._host: Service | StandIn | None = None
         self._recorder: Recorder | None = None
         self._tasks: dict[str, asyncio.Task[None]] = {}

@@ -43,7 +43,9 @@ function plot(chosen) {
 }
 
 async function ask(path, query = {}) {
-  const response = await fetch(`api/${path}?${new URLSearchParams(query)}`, { signal: AbortSignal.timeout(PATIENCE_MS) });
+  // A bookmark may hold the token, and `fetch` refuses an address that does.
+  const address = new URL(`api/${path}?${new URLSearchParams(query)}`, location.origin + location.pathname);
+  const response = await fetch(address, { signal: AbortSignal.timeout(PATIENCE_MS) });
   if (!response.ok) throw new Error(`${path}: ${response.status}`);
   return response.json();
 }

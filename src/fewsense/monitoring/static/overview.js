@@ -35,7 +35,7 @@ export function showVerdict(state, reason, alarms, site) {
       "li",
       "",
       element("time", "note", `since ${clock(since, site.dt < 60 ? 1 : 3600)}`),
-      element("b", "", kind[0].toUpperCase() + kind.slice(1).replace("_", " ")),
+      element("b", "", kind[0].toUpperCase() + kind.slice(1).replaceAll("_", " ")),
       `${evidence} `,
       element("span", "advice", advice),
     ),

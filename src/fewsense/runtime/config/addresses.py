@@ -71,3 +71,8 @@ def parse_listen(address: str) -> tuple[str, int]:
     if not (port.isascii() and port.isdigit() and int(port) < 65536):
         raise InputError(f"{address!r} must be HOST:PORT, such as 127.0.0.1:8080.")
     return host.strip("[]") or "127.0.0.1", int(port)
+
+
+def host_name(host: str) -> str:
+    """A Host header without its port, in the one spelling by which names are compared."""
+    return re.sub(r":\d*$", "", host.strip().lower()).strip("[]").rstrip(".")

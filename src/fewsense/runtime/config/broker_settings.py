@@ -27,6 +27,10 @@ class Mqtt(Table):
     max_qos: Literal[0, 1] = 1
     max_packet_bytes: Annotated[int, Field(ge=64)] = 2**28
     max_in_flight: Annotated[int, Field(ge=1, le=65535)] = 20
+    max_publish_rate: Annotated[int, Field(ge=1, le=1_000_000)] | None = None
+    """Messages a second, on each connection."""
+    max_topic_levels: Annotated[int, Field(ge=5)] | None = None
+    """Home Assistant's discovery needs five."""
     echo: bool = False
     keepalive: Annotated[int, Field(ge=1, le=65535)] = 10
 

@@ -21,7 +21,7 @@ def load_settings(path: StrPath) -> Settings:
             raise InputError(f"is a model. Make a plan from it first: fewsense select {path} -o plan.json")
         mqtt = table.get("mqtt")
         for holder, keys in (
-            (table, ("plan", "state")),
+            (table, ("plan", "state", "http_token_file")),
             (mqtt, ("password_file", "ca_file", "cert_file", "key_file")),
         ):
             for key in keys:

@@ -1,5 +1,6 @@
 """Everything that can be set for a run. The TOML file's keys are these fields, and flags override them."""
 
+import re
 from collections.abc import Container
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +12,7 @@ from fewsense.errors import InputError
 from fewsense.readings.name_patterns import captures, filled, highest_capture
 from fewsense.readings.source import Source
 from fewsense.readings.topic_names import check_topic
-from fewsense.runtime.config.addresses import DEFAULT_BROKER, parse_broker, parse_listen
+from fewsense.runtime.config.addresses import DEFAULT_BROKER, host_name, parse_broker, parse_listen
 from fewsense.runtime.config.broker_settings import Limits, Mqtt
 from fewsense.strict_table import Table, explain
 
@@ -60,6 +61,8 @@ class Settings(Table):
     skip_unknown: bool = False
     state: Path | None = None
     http: str | None = None
+    http_hosts: tuple[str, ...] = ()
+    http_token_file: Path | None = None
     mqtt: Mqtt = Mqtt()
     audit: Audit = Audit()
     limits: Limits = Limits()
@@ -95,6 +98,16 @@ class Settings(Table):
         if address is not None:
             parse_listen(address)
         return address
+
+    @field_validator("http_hosts", mode="before")
+    @classmethod
+    def _http_hosts(cls, hosts: Any) -> Any:
+        hosts = [hosts] if isinstance(hosts, str) else hosts
+        if not isinstance(hosts, list | tuple) or not all(
+            isinstance(host, str) and re.fullmatch(r"[\w.:\[\]-]+", host) for host in hosts
+        ):
+            raise ValueError('must list whole names, such as ["site.example"], with no scheme or path.')
+        return tuple(host if host.count(":") > 1 and "[" not in host else host_name(host) for host in hosts)
 
     @field_validator("virtual", mode="before")
     @classmethod

@@ -6,7 +6,8 @@ from fewsense.readings.topic_names import escape
 class Topics:
     """What one deployment publishes."""
 
-    def __init__(self, name: str) -> None:
+    def __init__(self, name: str, most_levels: int | None = None) -> None:
+        self._most_levels = most_levels
         self.root = f"fewsense/{name}/"
         self.estimate = f"{self.root}estimate"
         self.shadow = f"{self.root}shadow"
@@ -17,7 +18,14 @@ class Topics:
         self.health = f"{self.root}health"
 
     def virtual(self, sensor: str) -> str:
-        return f"{self.root}virtual/{escape(sensor)}"
+        return self._within_depth(f"{self.root}virtual/{escape(sensor)}")
 
     def sensor(self, sensor: str) -> str:
-        return f"{self.root}sensor/{escape(sensor)}"
+        return self._within_depth(f"{self.root}sensor/{escape(sensor)}")
+
+    def _within_depth(self, topic: str) -> str:
+        """The slashes that are too many are escaped, as wildcards are."""
+        if self._most_levels is None:
+            return topic
+        *upper, last = topic.split("/", self._most_levels - 1)
+        return "/".join([*upper, last.replace("/", "%2F")])

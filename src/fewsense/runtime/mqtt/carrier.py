@@ -10,6 +10,7 @@ import aiomqtt
 from fewsense.runtime.mqtt.complaints import Ending
 from fewsense.runtime.mqtt.mailbox import Mailbox
 from fewsense.runtime.mqtt.packets import Message, publish_size
+from fewsense.runtime.mqtt.quota import Quota
 from fewsense.runtime.mqtt.refusals import Refusals
 from fewsense.runtime.mqtt.terms import Terms
 
@@ -25,6 +26,7 @@ class Ends:
     now: Callable[[], float]
     version_5: bool
     largest_payload: int
+    quota: Quota | None = None
 
 
 class Carrier:
@@ -85,7 +87,8 @@ class Carrier:
         while await self._waiting.wait():
             self._waiting.clear()
             self._sending = True
-            while self._ends.outbox.messages:
+            quota = self._ends.quota
+            while self._ends.outbox.messages and (quota is None or quota.take()):
                 if message := self._next():
                     topic, payload, retain, qos = message
                     await self._client.publish(topic, payload, qos, retain)

@@ -6,7 +6,7 @@ from typing import Any
 from fewsense.runtime.config.addresses import BrokerAddress
 
 _LOGIN = "Check the user name and password, and its ACL."
-_QUOTA = "Raise its limit for this client, or publish less: fewer --virtual sensors, or --encoding msgpack."
+_QUOTA = "Set mqtt.max_publish_rate, raise its limit for this client, or publish fewer sensors."
 _SHARED_ID = "Another client may be using the id {identifier!r}: give each runtime its own --name."
 # By MQTT 5's reason code, to which paho also maps those of 3.1.1.
 _ADVICE = {
@@ -16,6 +16,7 @@ _ADVICE = {
     0x87: "Check that its access list (ACL) allows this user, client id and topic.",
     0x8D: "The connection stalled. Check the network, or raise mqtt.keepalive.",
     0x8E: _SHARED_ID,
+    0x90: "If it limits the depth of topics, set mqtt.max_topic_levels.",
     0x93: "Lower mqtt.max_in_flight.",
     0x95: "Raise its largest packet, or set mqtt.max_packet_bytes to that size.",
     0x96: _QUOTA,
@@ -75,8 +76,8 @@ def explain(ending: Ending, address: BrokerAddress, identifier: str, short_lives
             return f"Lost the connection to {address}."
         return (
             f"{address} keeps closing the connection, and gives no reason; its log will. It may refuse a "
-            f"topic, or a packet as large as {ending.largest_sent:,} bytes (mqtt.max_packet_bytes). "
-            + _SHARED_ID.format(identifier=identifier)
+            f"topic (mqtt.max_topic_levels), or a packet as large as {ending.largest_sent:,} bytes "
+            "(mqtt.max_packet_bytes). " + _SHARED_ID.format(identifier=identifier)
         )
     if reason and reason.code in (0x86, 0x87):
         return f"{address} refused the login: {reason.text}. {_LOGIN}"

@@ -28,6 +28,7 @@ from fewsense.runtime.mqtt.carrier import Carrier, Ends
 from fewsense.runtime.mqtt.complaints import Ending, Reason, explain
 from fewsense.runtime.mqtt.mailbox import Mailbox
 from fewsense.runtime.mqtt.packets import Message
+from fewsense.runtime.mqtt.quota import Quota
 from fewsense.runtime.mqtt.refusals import PROBE_SECONDS, Refusals
 from fewsense.runtime.mqtt.security import load_security
 from fewsense.runtime.mqtt.subscriptions import Subscriptions
@@ -72,7 +73,11 @@ class Link:
         self.outbox.on_shed = lambda topic: self._tell_of_shedding("outgoing", self.outbox.shed)
         self._refusals = Refusals(self._tell_soon)
         version_5, largest = settings.mqtt.version == "5", settings.limits.payload_bytes
-        self._ends = Ends(self.outbox, self._refusals, self._take_in, lambda: self.now(), version_5, largest)
+        rate = settings.mqtt.max_publish_rate
+        self._quota = Quota(rate, self._send_more) if rate else None
+        self._ends = Ends(
+            self.outbox, self._refusals, self._take_in, lambda: self.now(), version_5, largest, self._quota
+        )
         self._terms = Terms.stated(settings.mqtt)
         self._carrier: Carrier | None = None
         self._retained: dict[str, bytes] = {}
@@ -114,6 +119,12 @@ class Link:
         self.outbox.put_all([(topic, payload, False, qos) for topic, payload in messages])
         self._flush()
 
+    def publish_last(self, topic: str, payload: bytes) -> None:
+        """A retained word before leaving, which must not wait behind all that a quota holds back."""
+        if self._quota:
+            self.outbox.shed_down_to(self._quota.per_second // 2)
+        self.publish(topic, payload, retain=True, qos=1)
+
     def read_after(self, messages: float) -> None:
         """Leave what arrives unread until there are about so many messages. Call it again with 0."""
         if self._carrier is not None:
@@ -136,6 +147,18 @@ class Link:
         ):
             self._prompt -= 1
             self._carrier.flush()
+
+    def _send_more(self) -> None:
+        """The quota has room again. If it can never catch up, a fresh value is worth more than every one."""
+        quota, shed = self._quota, self.outbox.shed
+        if quota and len(self.outbox.messages) > quota.longest_queue:
+            self.outbox.keep_latest()
+            if self.outbox.shed > shed:
+                self._tell_once(
+                    f"There is more to publish than mqtt.max_publish_rate allows, {quota.per_second:,} a "
+                    "second, so each topic skips to its latest value. Publish fewer sensors, or less often."
+                )
+        self._flush()
 
     async def drain(self) -> None:
         """Wait until the last message is on its way, or the connection is gone."""
@@ -293,7 +316,9 @@ class Link:
                 self.ready = True
                 self.on_change()
                 self._flush()
-                await self._wishes_changed.wait()
+                with contextlib.suppress(TimeoutError):
+                    async with asyncio.timeout_at(subscriptions.retry_at):
+                        await self._wishes_changed.wait()
 
     async def _mind_refusals(self) -> None:
         """A retained message is sent only when it changes, so one that was refused must be tried again."""

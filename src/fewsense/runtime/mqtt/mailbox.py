@@ -35,6 +35,16 @@ class Mailbox(Generic[Extra]):
         self._room -= sum(map(len, map(_PAYLOAD, batch)))
         self._shed()
 
+    def keep_latest(self) -> None:
+        """Shed all but each topic's newest. That takes the place of its oldest, so no topic is starved."""
+        waiting = self.take_up_to(len(self.messages))
+        latest = {message[0]: message for message in waiting}
+        self.shed += len(waiting) - len(latest)
+        self.put_all(list(latest.values()))
+
+    def shed_down_to(self, count: int) -> None:
+        self.shed += len(self.take_up_to(len(self.messages) - count))
+
     def _shed(self) -> None:
         messages = self.messages
         while len(messages) > self._most or (self._room < 0 and len(messages) > 1):

@@ -4,10 +4,10 @@ import os
 import ssl
 from dataclasses import dataclass, field
 
-from fewsense.errors import InputError, blaming
+from fewsense.errors import InputError
 from fewsense.runtime.config.addresses import BrokerAddress
 from fewsense.runtime.config.broker_settings import Mqtt
-from fewsense.storage import read_text
+from fewsense.runtime.config.secret_files import read_secret, readable
 
 
 @dataclass(frozen=True)
@@ -31,8 +31,7 @@ def load_security(address: BrokerAddress, mqtt: Mqtt) -> Security:
 
 def _password(address: BrokerAddress, mqtt: Mqtt) -> str | None:
     if mqtt.password_file:
-        with blaming(mqtt.password_file):
-            return read_text(mqtt.password_file).rstrip("\n")
+        return read_secret(mqtt.password_file)
     if mqtt.password_env:
         if mqtt.password_env not in os.environ:
             raise InputError("The environment variable that mqtt.password_env names is not set. Set it.")
@@ -41,11 +40,11 @@ def _password(address: BrokerAddress, mqtt: Mqtt) -> str | None:
 
 
 def _tls(mqtt: Mqtt) -> ssl.SSLContext:
-    for path in filter(None, (mqtt.ca_file, mqtt.cert_file, mqtt.key_file)):
-        with blaming(path):
-            path.open("rb").close()
+    ca_file, cert_file, key_file = (
+        path and readable(path) for path in (mqtt.ca_file, mqtt.cert_file, mqtt.key_file)
+    )
     try:
-        context = ssl.create_default_context(cafile=mqtt.ca_file)
+        context = ssl.create_default_context(cafile=ca_file)
     except ssl.SSLError:
         raise InputError(
             f"{mqtt.ca_file}: holds no certificate. Give the authority's, in PEM form."
@@ -56,9 +55,9 @@ def _tls(mqtt: Mqtt) -> ssl.SSLContext:
         context.verify_flags &= ~ssl.VERIFY_X509_STRICT
     if mqtt.alpn:
         context.set_alpn_protocols([mqtt.alpn])
-    if mqtt.cert_file:
+    if cert_file:
         try:
-            context.load_cert_chain(mqtt.cert_file, mqtt.key_file, password="")  # never prompt
+            context.load_cert_chain(cert_file, key_file, password="")  # never prompt
         except ssl.SSLError:
             remedy = "Give a PEM certificate, and its unencrypted key as mqtt.key_file."
             raise InputError(f"{mqtt.cert_file}: does not load with its key. {remedy}") from None

@@ -139,10 +139,10 @@ class Wire(Carrier):
         ends, terms, queued = self._ends, self.terms, self._queued
         waiting, probing, now = ends.outbox.messages, ends.version_5 and terms.max_qos, time.monotonic()
         while waiting and len(queued) < _BATCH_BYTES:
-            if not (probing or ends.refusals.watched) and self._collect_plain():
+            if not (probing or ends.refusals.watched or ends.quota) and self._collect_plain():
                 continue
             room = len(self._unacknowledged) < terms.in_flight
-            if waiting[0][3] and not room:
+            if (waiting[0][3] and not room) or (ends.quota and not ends.quota.take()):
                 break
             if (message := self._next()) is None:
                 continue

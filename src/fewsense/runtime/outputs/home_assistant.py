@@ -41,7 +41,7 @@ def discovery_messages(settings: Settings, entities: Sequence[Entity]) -> Iterat
     """To be published retained. An entity's id rests on its sensor's name alone, so no plan changes it."""
     if not settings.home_assistant.discovery:
         return
-    topics, node = Topics(settings.name), _node(settings)
+    topics, node = Topics(settings.name, settings.mqtt.max_topic_levels), _node(settings)
     shared = {
         "availability_topic": topics.status,
         "availability_template": "{{ value_json.state }}",

@@ -27,7 +27,7 @@ class Outputs:
     """With no plan yet, it serves only the sensors that are `beside` any model."""
 
     def __init__(self, link: Link, plan: Plan | None, settings: Settings) -> None:
-        self._link, self._topics = link, Topics(settings.name)
+        self._link, self._topics = link, Topics(settings.name, settings.mqtt.max_topic_levels)
         self.retained = Retained(link)
         self.protected: ProtectedSensors | None = None
         self.beside: Mapping[str, tuple[str, float]] = {}

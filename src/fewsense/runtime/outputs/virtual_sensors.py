@@ -14,7 +14,7 @@ from fewsense.selection.plans.plan import Plan
 
 class VirtualSensors:
     def __init__(self, plan: Plan, settings: Settings) -> None:
-        model, topics = plan.model, Topics(settings.name)
+        model, topics = plan.model, Topics(settings.name, settings.mqtt.max_topic_levels)
         if settings.virtual == "all":
             rows = np.setdiff1d(np.arange(model.m), plan.indices).tolist()
         else:

@@ -13,7 +13,7 @@ import orjson
 
 from fewsense.format_versions import check_format
 from fewsense.runtime.event import Event
-from fewsense.storage import atomic_write
+from fewsense.storage import atomic_write, remove_scratch
 
 FORMAT = 1
 TIERS = (60, 900, 4 * 3600, 2 * 86_400)
@@ -100,16 +100,16 @@ class Chronicle:
             _write(path, self.saved())
 
     def _load(self, path: Path, emit: Callable[[Event], None]) -> None:
+        remove_scratch(path.parent, path.name)
         try:
             self.restore(path.read_bytes())
         except FileNotFoundError:
             pass
         except (OSError, ValueError, KeyError, TypeError):
+            fate = ""
             with contextlib.suppress(OSError):
-                path.replace(path.with_name(f"{path.name}.set-aside"))
-            event = Event(
-                "history", f"{path} cannot be read, so it is set aside and the history starts anew."
-            )
+                fate = f" It is set aside as {path.replace(path.with_name(f'{path.name}.set-aside')).name}."
+            event = Event("history", f"{path} cannot be read, so the history starts anew.{fate}")
             asyncio.get_running_loop().call_soon(emit, event)
 
     def _span(self, t: float) -> list[float]:
