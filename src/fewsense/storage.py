@@ -16,6 +16,7 @@ StrPath = str | os.PathLike[str]
 LARGEST_SETTINGS_MB, LARGEST_TEXT_MB, LARGEST_ARRAYS_MB = 8, 256, 1000
 """Of a configuration or scenario; of a plan or any other text; and of a binary model, once unpacked."""
 _OVERRIDE = "FEWSENSE_LARGEST_FILE_MB"
+_DISK_FAULTS = (errno.ENOSPC, errno.EIO, errno.EROFS)
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -98,13 +99,20 @@ def remove_scratch(folder: Path, name: str = "") -> None:
                 scratch.unlink()
 
 
+def disk_fault(error: BaseException | None) -> str:
+    """If behind this error is a disk that is full, failing or read-only, the system's words for that."""
+    while error is not None and not isinstance(error, OSError):
+        error = error.__context__
+    return os.strerror(error.errno) if error and error.errno and error.errno in _DISK_FAULTS else ""
+
+
 @contextmanager
 def unless_unwritable() -> Iterator[None]:
-    """Pass over a disk that is full or has turned read-only, which is no mistake of the user's."""
+    """Pass over such a disk, which is no mistake of the user's."""
     try:
         yield
     except OSError as error:
-        if error.errno not in (errno.EROFS, errno.ENOSPC):
+        if not disk_fault(error):
             raise
 
 

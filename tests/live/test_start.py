@@ -30,6 +30,7 @@ def next_message(probe, at, condition=lambda message: True):
     )
 
 
+@pytest.mark.slow
 def test_a_site_s_life(start, mosquitto, probe, tmp_path):
     folder = tmp_path / "site"
     arguments = "start", folder, "--broker", mosquitto.url, "--http", "127.0.0.1:0", "--dt", 0.05
@@ -72,6 +73,7 @@ def test_a_site_s_life(start, mosquitto, probe, tmp_path):
     probe.status(state="offline")
 
 
+@pytest.mark.slow
 def test_a_goal_narrows_the_subscriptions_and_a_second_site_takes_another_name(
     start, mosquitto, probe, tmp_path
 ):

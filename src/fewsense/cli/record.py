@@ -38,9 +38,7 @@ def record(
         list[str] | None, option("Leave out these names, such as '*/voltage'.", None, "PATTERN")
     ] = None,
     max_topics: Annotated[int | None, option("Leave out topics beyond this many.", "10,000", "N")] = None,
-    max_disk: Annotated[
-        float | None, option("Drop the oldest readings once the log takes this much.", "4", "GB")
-    ] = None,
+    max_disk: serving.MaxDiskFlag = None,
     rebirth: Annotated[
         bool,
         typer.Option("--rebirth", help="Command Sparkplug nodes to send their births again when needed."),

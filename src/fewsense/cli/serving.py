@@ -43,6 +43,9 @@ EncodingFlag = Annotated[Encoding | None, option("The encoding of what is publis
 EstimatorFlag = Annotated[Estimator | None, option("Kalman filter, or recursive least squares.", "kalman")]
 MaxWaitFlag = Annotated[float | None, option("Seconds to wait for a step's missing readings.", None, "S")]
 HttpFlag = Annotated[str | None, option("Serve the dashboard, /metrics and /healthz.", None, "HOST:PORT")]
+MaxDiskFlag = Annotated[
+    float | None, option("Drop the oldest readings once the log takes this much.", "4", "GB")
+]
 HomeAssistantFlag = Annotated[
     bool, panel_option(None, None, "Announce the sensors to Home Assistant.", "--home-assistant")
 ]

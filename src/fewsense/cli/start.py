@@ -30,9 +30,11 @@ def start(
     ] = None,
     home_assistant: serving.HomeAssistantFlag = False,
     name: serving.NameFlag = None,
+    max_disk: serving.MaxDiskFlag = None,
 ) -> None:
     """Look after a site: record, fit, select and run, and cover for any sensor that fails."""
-    for flag, number in (("--readings", readings), ("--max-error", max_error), ("--dt", dt)):
+    numbers = {"--readings": readings, "--max-error": max_error, "--dt": dt, "--max-disk": max_disk}
+    for flag, number in numbers.items():
         if number is not None and not 0 < number < float("inf"):
             raise InputError(f"{flag} must be a number above zero.")
     if readings and max_error:
@@ -43,13 +45,15 @@ def start(
         raise ModuleNotFoundError(name="pyarrow")
     serving.prepare()
     from fewsense.readings.topic_names import check_filter
+    from fewsense.recording.log_parts import MOST_BYTES
     from fewsense.site.caretaker import Caretaker
     from fewsense.site.folder import Goal
 
     filters = list(map(check_filter, topic or ["#"]))
     flags = serving.plain(broker=broker, name=name, http=http, home_assistant=home_assistant or None)
     goal = Goal(readings=readings, max_error=max_error, dt=dt)
-    caretaker = Caretaker(folder, filters, goal, flags, _usual_address())
+    log_bytes = round(max_disk * 1e9) if max_disk else MOST_BYTES
+    caretaker = Caretaker(folder, filters, goal, flags, _usual_address(), log_bytes)
     serving.serve(caretaker.run(), caretaker.stop, caretaker.reload)
 
 

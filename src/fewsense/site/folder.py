@@ -3,8 +3,10 @@
 import hashlib
 import os
 import sys
+from collections.abc import Mapping
+from contextlib import ExitStack
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 from pydantic import BaseModel, Field, ValidationError
 
@@ -12,12 +14,16 @@ from fewsense.errors import FewsenseError, InputError, blaming
 from fewsense.format_versions import check_format
 from fewsense.readings.source import Source
 from fewsense.readings.topic_names import escape
+from fewsense.recording.log_parts import LogParts
 from fewsense.recording.site_file import is_sealed, table_text
 from fewsense.runtime.config.config_file import load_settings
 from fewsense.runtime.config.settings import Settings
-from fewsense.storage import atomic_write, read_text
+from fewsense.storage import atomic_write, read_text, remove_scratch, unless_unwritable
 
 FORMAT = 1
+# The end of a spell that has not ended, since JSON has no infinity.
+_OPEN = 1e18
+_MOST_FROZEN_SPELLS = 1000
 
 
 class Goal(BaseModel):
@@ -59,6 +65,15 @@ class Progress(BaseModel):
     frozen: list[tuple[str, float, float]] = Field(default_factory=list)
     """Each a sensor, and from when to when it was stuck. Nothing is learnt from those readings."""
 
+    def note_frozen(self, stuck: Mapping[str, float], now: float) -> bool:
+        """`stuck` says since when each sensor is so. Returns whether a spell has begun or ended."""
+        before = self.frozen
+        spells = [(name, since, until if name in stuck else min(until, now)) for name, since, until in before]
+        unended = {name for name, _, until in spells if until == _OPEN}
+        spells += [(name, since, _OPEN) for name, since in stuck.items() if name not in unended]
+        self.frozen = spells[-_MOST_FROZEN_SPELLS:]
+        return spells != before
+
 
 class Request(BaseModel):
     folder: Path
@@ -76,27 +91,33 @@ class Result(BaseModel):
 
 class Folder:
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path, self.name = path, path.resolve().name
         self.log, self.config, self.changes = path / "log.csv", path / "site.toml", path / "changes.toml"
         self.model, self.plan, self._progress = path / "model.npz", path / "plan.json", path / "start.json"
         self.trial = path / ".trial"
         """Where an attempt leaves its results."""
 
-    def claim(self) -> IO[bytes]:
-        """Make it, and keep any other `start` out for as long as the file that is returned stays open."""
+    def claim(self) -> ExitStack:
+        """Make it, and keep any other `start` out until what is returned is closed."""
+        lock = ExitStack()
         with blaming(self.path):
-            self.trial.mkdir(parents=True, exist_ok=True)
-            lock = (self.trial / "lock").open("wb")
+            self.path.mkdir(parents=True, exist_ok=True)
+            with unless_unwritable():
+                self.trial.mkdir(exist_ok=True)
         if sys.platform != "win32":
             import fcntl
 
+            with blaming(self.path):  # the folder itself is locked, which a read-only disk allows
+                lock.callback(os.close, descriptor := os.open(self.path, os.O_RDONLY))
             try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
             except BlockingIOError:
                 lock.close()
                 raise FewsenseError(
                     f"{self.path}: another `fewsense start` looks after it. Stop that, or use another."
                 ) from None
+        for folder in (self.path, self.trial, LogParts(self.log).folder):
+            remove_scratch(folder)
         return lock
 
     def load_progress(self) -> Progress:

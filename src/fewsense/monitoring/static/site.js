@@ -16,7 +16,7 @@ export function showStart(keeper) {
     write($("name"), keeper.name);
     showVerdict(connected ? "recording" : "untrusted", connected ? reason : "Not connected to the broker.", [], keeper);
   }
-  write($("start-doing"), fitting ? "Fitting now" : recording ? "Recording" : "Hearing only the chosen");
+  write($("start-doing"), fitting ? "Fitting now" : keeper.problem ? "Not recording" : recording ? "Recording" : "Hearing only the chosen");
   Object.assign($("start-bar"), { max: next_fit_rows, value: rows, hidden: !recording });
   const left = Math.max(0, next_fit_rows - rows);
   const next = `The ${modelled ? "next" : "first"} fit is at ${count(next_fit_rows)}${step && left ? `, in about ${duration(Math.ceil(left * step))}` : ""}.`;
@@ -25,6 +25,7 @@ export function showStart(keeper) {
     $("start-lines"),
     lines([
       `Found ${plural(found, "sensor")}, with ${plural(rows, "row")} of readings. ${recording ? next : ""}`,
+      keeper.problem,
       keeper.outcome,
       modelled && !keeper.long_enough && `The log is still short, so the errors stated are optimistic${keeper.narrows ? ", and every sensor is heard" : ""}.`,
       offers.length && `With fewer sensors, the RMS error of the rest${keeper.offers_unit && `, in ${keeper.offers_unit},`} would be ${offers.join(", ")}.`,
