@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from fewsense.arrays import Floats, row_variances, square_root
 from fewsense.errors import InputError, blaming, notice
@@ -80,6 +81,17 @@ class Fit:
             f"are optimistic. {remedy}; a week or more of log makes a better start."
         )
 
+    @property
+    def unseen(self) -> str:
+        """For a log of many steps but under a week, which is enough for a machine and not for a building."""
+        seconds = len(self.log.values) * self.log.dt
+        if self.log.start is None or seconds >= _WEEK_SECONDS:
+            return ""
+        return (
+            f"The log spans only {duration_text(seconds)}. If the time of day, the weekday or the weather "
+            "matters to the site, the stated errors are optimistic: fit on a week or more."
+        )
+
 
 def is_long_enough(log: Log) -> bool:
     return len(log.values) >= _ENOUGH_STEPS or len(log.values) * log.dt >= _WEEK_SECONDS
@@ -124,7 +136,8 @@ def fit_in_detail(
     report = progress or silent
     report("Reading the log", None)
     inputs, keep = names_in(inputs), names_in(log_flags.pop("keep", ()))
-    with blaming(sole(log)):
+    # numpy and scipy each bring a BLAS, and on matrices this small their threads only fight.
+    with blaming(sole(log)), threadpool_limits(1, "blas"):
         log_flags.setdefault("most_readings", _MOST_READINGS)
         read = read_log(log, keep=[*keep, *inputs], **log_flags)
         angles = {
