@@ -10,6 +10,7 @@ NAMES = [
     "kalman",
     "runtime",
     "soak",
+    "year",
     "selection",
     "selection_scale",
     "logs_scale",

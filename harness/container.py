@@ -4,7 +4,6 @@ Arguments: a folder that holds the image's description, and the command that run
 """
 
 import json
-import os
 import signal
 import subprocess
 import sys
@@ -21,8 +20,6 @@ def main(scratch, *inside):
     image = json.loads((scratch / "image.json").read_text())["Docker"]["config"]
     user = int(image["User"].split(":")[0])
     assert user and list(image["Volumes"]) == ["/site"]
-    (volume := scratch / "site").mkdir()
-    os.chown(volume, user, user)
 
     def is_healthy():
         return not subprocess.call([*inside, *image["Healthcheck"]["Test"][1:]], stderr=subprocess.DEVNULL)
@@ -46,7 +43,7 @@ def main(scratch, *inside):
                 for process in [*container.children(recursive=True), container] if running else ():
                     process.kill()
             probe.status(state="offline")
-    assert (volume / "plan.json").stat().st_uid == user
+    assert int(subprocess.check_output([*inside, "stat", "-c", "%u", "/site/plan.json"])) == user
     print("The container fitted a model as an ordinary user, and went on after a kill.")
 
 

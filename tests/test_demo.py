@@ -11,9 +11,9 @@ import pytest
 from fewsense.cli.demo_show import DT, SETTINGS, choose_plan, write_story
 from fewsense.simulators.site import Site
 from harness.brokers import wait_until
+from harness.http import fetch
 from harness.support import FEWSENSE, cli
 from harness.trials import Trial
-from tests.monitoring.served import fetch
 
 
 def test_json_is_one_object_whose_figures_add_up(tmp_path):

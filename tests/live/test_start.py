@@ -7,9 +7,9 @@ import pytest
 
 import fewsense
 from harness.brokers import Probe, wait_until
+from harness.http import fetch
 from harness.live_rooms import LiveRooms
 from harness.support import cli
-from tests.monitoring.served import fetch
 
 
 def room(at):

@@ -14,8 +14,8 @@ from fewsense.site import recording
 from fewsense.site.caretaker import Caretaker
 from fewsense.site.folder import Goal
 from harness.brokers import Probe, wait_until
+from harness.http import fetch
 from harness.support import random_model
-from tests.monitoring.served import fetch
 
 
 class Disk:

@@ -2,24 +2,12 @@
 
 import json
 import re
-import urllib.error
-import urllib.request
 
 from prometheus_client.parser import text_string_to_metric_families
 
 from fewsense.readings.topic_names import escape
 from harness.brokers import wait_until
-
-_DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-
-
-def fetch(url, method="GET"):
-    try:
-        with _DIRECT.open(urllib.request.Request(url, method=method), timeout=20) as response:
-            return response.status, response.read().decode()
-    except urllib.error.HTTPError as error:
-        with error:
-            return error.code, error.read().decode()
+from harness.http import fetch
 
 
 class Served:

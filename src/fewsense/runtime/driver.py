@@ -21,7 +21,10 @@ from fewsense.runtime.outputs.virtual_sensors import VirtualSensors
 from fewsense.runtime.routing.router import Router
 from fewsense.selection.plans.plan import Plan
 
-_NEED_A_RESTART = ("name", "broker", "mqtt", "limits", "clock", "max_wait", "lateness", "http", "state")
+_NEED_A_RESTART = (
+    "name", "broker", "mqtt", "limits", "clock", "max_wait", "lateness", "state", "http", "http_hosts",
+    "http_token_file",
+)  # fmt: skip
 
 
 class Driver:
