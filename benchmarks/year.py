@@ -37,6 +37,7 @@ DEATHS = {3: (45, 999), 8: (100, 107), 1: (340, 347)}
 FROZEN, RENAMED, MOVED, RETIRED = (7, 180, 187), (5, 120), (9, 210), (3, 90)
 KILLS, KILL_IN_A_FIT, GOAL = (3, 30, 250, 280, 335), 55, (300, ["--readings", "6"])
 HOURS_DOWN = 3
+LOST = ("nothing", "another value")
 
 
 def topic(room, day=0):
@@ -188,7 +189,7 @@ def main(days=365):
             (round(message["t"] / HOUR), room): message
             for room in range(ROOMS)
             for message in [*probe[f"sensor/{topic(room)}"], *probe[f"sensor/{topic(room, 999)}"]]
-            if (message and message["t"] % HOUR < 60) or (message and message["estimate"] is not None)
+            if message
         }
         report(site, sent, said, resident, values, first)
 
@@ -197,7 +198,8 @@ def report(site, sent, said, resident, values, first):
     narrow_from = first + 24 * GOAL[0] + 12
     rows = {(hour, topic(room, (hour - first) // 24), value) for (hour, room), value in sent.items()}
     unlogged = [row for row in rows - site.logged if row[0] <= narrow_from]
-    fates = Counter(fate(said.get(key), value, is_narrow=key[0] > narrow_from) for key, value in sent.items())
+    fates = {key: fate(said.get(key), value, is_narrow=key[0] > narrow_from) for key, value in sent.items()}
+    lost = [(hour - first, room, what) for (hour, room), what in fates.items() if what in LOST]
     covered = [
         (abs(message["v"] - values[hour - first, room]), message["std"])
         for (hour, room), message in said.items()
@@ -208,7 +210,7 @@ def report(site, sent, said, resident, values, first):
         ["Readings sent while it was up", f"{len(sent):,}"],
         ["Of those before the goal, missing from the log", len(unlogged)],
         ["Rows in the log that were never sent", len(site.logged - rows)],
-        *([f"On the sensor's topic: {what}", f"{count:,}"] for what, count in fates.most_common()),
+        *([f"On the sensor's topic: {what}", f"{count:,}"] for what, count in Counter(fates.values()).items()),
         ["Trusted estimates in place of a reading", f"{len(covered):,}"],
         ["Their RMS error, °C", f"{np.sqrt(np.mean(errors**2)):.2f}"],
         ["Within their 95% interval", f"{np.mean(errors <= Z95 * stds):.1%}"],
@@ -224,11 +226,7 @@ def report(site, sent, said, resident, values, first):
     ]
     print_table(f"{len(values) // 24} simulated days of start", ["", "measured"], table)
     assert not unlogged and site.logged <= rows and "Traceback" not in site.log, sorted(unlogged)[:50]
-    assert not fates["nothing"] and not fates["another value"], [
-        k
-        for k, v in sent.items()
-        if fate(said.get(k), v, is_narrow=k[0] > narrow_from) in ("nothing", "another value")
-    ][:200]
+    assert not lost, lost
     assert all(site.peaks[what] <= most for what, most in MOST_MB.items())
 
 
