@@ -16,13 +16,15 @@ from harness.support import FEWSENSE, cli
 from harness.trials import Trial
 
 
+@pytest.mark.slow
 def test_json_is_one_object_whose_figures_add_up(tmp_path):
     done = cli("demo", "--duration", 5, "--json", cwd=tmp_path)
     summary = json.loads(done.stdout)
     assert summary["dashboard"] in done.stderr and not list(tmp_path.iterdir())
     assert summary["sensors_total"] >= 100 and summary["sensors_used"] < 0.1 * summary["sensors_total"]
-    heard = summary["messages_main"] + summary["messages_shadow"]
-    everything = summary["messages_main"] * summary["sensors_total"] / summary["sensors_used"]
+    # Each turn costs a subscription and its end, and the answer to each.
+    heard = summary["messages_main"] + summary["messages_shadow"] + 4 * summary["steps"]
+    everything = summary["steps"] * summary["sensors_total"]
     assert summary["net_saving"] == pytest.approx(1 - heard / everything, abs=0.05)
     assert summary["error_main"] == pytest.approx(summary["predicted_error_main"], rel=0.4)
     assert summary["alarms"] == []
@@ -39,6 +41,13 @@ def test_within_a_minute_a_spare_takes_over_and_a_drift_is_named():
     assert told.index(("alarm", dying)) < told.index(("failover", None)) < told.index(("alarm", drifting))
     assert {sensor for kind, sensor in told if kind == "alarm"} - {None} == {dying, drifting}
     assert trial.monitor.alarms() == []
+
+
+@pytest.mark.slow
+def test_the_dead_sensor_s_estimate_stands_beside_the_real_temperature(start):
+    (dying,) = write_story(choose_plan())[0].faults[0].sensors
+    line = next(line for line in start("demo").process.stdout if "covering for" in line)
+    assert re.search(rf"in turn;.* covering for {dying} at [\d.]+ ± [\d.]+; really [\d.]+$", line)
 
 
 @pytest.mark.parametrize("how", [signal.SIGTERM, signal.SIGKILL], ids=lambda how: how.name)
@@ -80,7 +89,7 @@ def test_a_terminal_gets_the_heat_map_and_ctrl_c_ends_it_cleanly():
             process.kill()
             os.close(screen)
     assert re.search(r"48;[25];[\d;]+m●", shown.decode()) and b"Traceback" not in shown
-    assert all(map(has_ended, children))
+    assert re.search(r"48;[25];[\d;]+m○", shown.decode()) and all(map(has_ended, children))
 
 
 def test_bad_flags_get_a_short_message():

@@ -7,6 +7,11 @@ from collections.abc import AsyncIterator
 from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
+import numpy as np
+
+from fewsense.arrays import Floats
+from fewsense.models.model import Z95
+from fewsense.runtime.core.step import Step
 from fewsense.runtime.embedding import Runtime
 from fewsense.runtime.event import Event
 from fewsense.runtime.watching.history import STEPS_KEPT
@@ -17,10 +22,10 @@ from fewsense.selection.plans.plan import Plan
 from fewsense.simulators.plants import heated_plate
 from fewsense.simulators.publisher import Publisher
 from fewsense.simulators.scenario import Scenario
-from fewsense.simulators.site import Site
+from fewsense.simulators.site import Moment, Site
 
 # About 1,150 messages a second, which the embedded broker carries even on a busy machine.
-SIDE, MODES, DT, BUDGET = 12, 10, 0.125, 12
+SIDE, MODES, DT, BUDGET, ROTATING = 12, 10, 0.125, 12, 2
 # The data clock lets a slow machine run late without losing readings. Audits come often, for the story.
 SETTINGS: dict[str, Any] = {"clock": "data", "max_wait": 0.25, "audit": {"share": 0.12}}
 # Seconds into each minute: a death, a drift, and the repair of both.
@@ -38,7 +43,7 @@ class View(Protocol):
 
 
 def choose_plan() -> Plan:
-    return select(heated_plate(SIDE, MODES, DT), budget=BUDGET)
+    return select(heated_plate(SIDE, MODES, DT), budget=BUDGET, rotating=ROTATING)
 
 
 def write_story(plan: Plan) -> tuple[Scenario, dict[int, str]]:
@@ -64,7 +69,10 @@ class Show(Observer):
         self.runtime = Runtime(plan, observers=[self], broker=broker, http=http, name="demo", **SETTINGS)
         scenario, self._captions = write_story(plan)
         self._publisher = Publisher(Site(plan.model, scenario, settings=self.runtime.settings))
-        self._publisher.on_moment = lambda moment: self._tell(self._captions.get(self._publisher.steps))
+        self._publisher.on_moment = self._on_moment
+        self._truths: dict[int, Floats | None] = {}
+        """The plate's real state, at each step that the runtime has yet to close."""
+        self._cover: dict[str, Any] | None = None
         self.story: list[tuple[float, str]] = []
         """Seconds into the show, and what happened."""
         self._started = time.monotonic()
@@ -81,6 +89,21 @@ class Show(Observer):
             yield
         finally:  # should the runtime fail, the show ends with it
             self._stop.set()
+
+    def _on_moment(self, moment: Moment) -> None:
+        self._truths[round(moment.t / DT)] = moment.truth
+        self._tell(self._captions.get(self._publisher.steps))
+
+    def on_step(self, step: Step, latency: float) -> None:
+        """Set the estimate of a dead sensor beside the real temperature there, which only we know."""
+        model, monitor, truth = self.plan.model, self.runtime.monitor, self._truths.pop(step.step, None)
+        dead = next((sensor for sensor, cause in monitor.standings.lost.items() if cause == "silent"), None)
+        if dead is None or truth is None:
+            self._cover = None
+            return
+        (estimate,), (deviation,) = (each.tolist() for each in monitor.estimates(np.array([dead])))
+        real = float(model.C[dead] @ truth + model.offset[dead])
+        self._cover = {"sensor": model.sensors[dead], "v": estimate, "band": Z95 * deviation, "real": real}
 
     def on_event(self, event: Event) -> None:
         if event.kind in _TOLD or (event.kind == "broker" and event.warning):
@@ -123,6 +146,8 @@ class Show(Observer):
             "method": self.plan.method,
             "sensors_total": self.plan.model.m,
             "sensors_used": len(vitals.listening) - len(vitals.lost),
+            "sensors_in_turn": ROTATING,
+            "cover": self._cover,
             "messages_published": self._publisher.messages,
             "messages_main": traffic.main_messages,
             "messages_shadow": traffic.shadow_messages,

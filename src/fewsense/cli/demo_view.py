@@ -35,12 +35,14 @@ def _figures(summary: Mapping[str, Any]) -> dict[str, str]:
         measured, predicted = summary[f"error_{which}"], summary[f"predicted_error_{which}"]
         return absent if measured is None else f"{measured:.3f} (predicted {predicted:.3f})"
 
-    saving = summary["net_saving"]
+    saving, cover = summary["net_saving"], summary["cover"]
+    covering = cover and "{sensor} at {v:.2f} ± {band:.2f}; really {real:.2f}".format(**cover)
     return {
-        "Sensors used": f"{summary['sensors_used']} of {summary['sensors_total']}",
+        "Sensors used": "{sensors_used} of {sensors_total}, and {sensors_in_turn} in turn".format(**summary),
         "Messages saved": "none yet" if saving is None else f"{saving:.0%}, net of the shadow's",
         "Main error": error("main", "not known yet"),
         "Shadow error": error("shadow", "no audit yet"),
+        **({"Covering for": covering} if covering else {}),
     }
 
 
@@ -53,7 +55,8 @@ def closing_words(summary: Mapping[str, Any]) -> str:
 
 
 def _opening(show: Show) -> str:
-    return f"A heated plate, estimated from {len(show.plan.names)} of its {show.plan.model.m} thermometers."
+    heard = f"{len(show.plan.names)} of its {show.plan.model.m} thermometers, and the rest in turn"
+    return f"A heated plate, estimated from {heard}."
 
 
 class PlainView:
@@ -115,6 +118,7 @@ class LiveView:
         if self._map is None or monitor.latest is None:
             return Text()
         values, roles = self._map.values(monitor.latest), roles_of(monitor)
+        in_turn = monitor.latest.turn.sensors.tolist() if monitor.latest.turn else []
         heat = (values - values.min()) / (np.ptp(values) or 1.0)
         lines = []
         for sensors, shares in zip(self._map.sensors, heat, strict=True):
@@ -122,7 +126,8 @@ class LiveView:
             for sensor, share in zip(sensors, shares, strict=True):
                 rgb = (round(np.interp(share, np.linspace(0, 1, len(_RAMP)), part)) for part in _RAMP.T)
                 style = f"bold {'black' if share > 0.6 else 'bright_white'} on rgb({','.join(map(str, rgb))})"
-                lines[-1].append(f"{_MARKS.get(Role(roles[sensor]), ' ')} ", style)
+                mark = _MARKS.get(Role(roles[sensor]), "○" if sensor in in_turn else " ")
+                lines[-1].append(f"{mark} ", style)
         return Text("\n").join([*lines, Text(f"{values.min():.1f} °C to {values.max():.1f} °C", "dim")])
 
     def _status(self) -> RenderableType:
@@ -131,7 +136,7 @@ class LiveView:
         for label, text in _figures(self._show.summary(STEPS_SHOWN)).items():
             figures.add_row(Text(label, "dim"), Text(text))
         notes = "Errors are RMS against the truth. The shadow\nhears every sensor, in short audits."
-        key = "● in use  ◆ spare  × silent  ! faulty"
+        key = "● in use  ○ its turn  ◆ spare  × silent  ! faulty"
         heading = Text(*_VERDICTS[verdict.state]), Text(verdict.reason), Text()
         return Group(*heading, figures, Text(), Text(notes, "dim"), Text(key, "dim"))
 
