@@ -210,7 +210,10 @@ def report(site, sent, said, resident, values, first):
         ["Readings sent while it was up", f"{len(sent):,}"],
         ["Of those before the goal, missing from the log", len(unlogged)],
         ["Rows in the log that were never sent", len(site.logged - rows)],
-        *([f"On the sensor's topic: {what}", f"{count:,}"] for what, count in Counter(fates.values()).items()),
+        *(
+            [f"On the sensor's topic: {what}", f"{count:,}"]
+            for what, count in Counter(fates.values()).items()
+        ),
         ["Trusted estimates in place of a reading", f"{len(covered):,}"],
         ["Their RMS error, °C", f"{np.sqrt(np.mean(errors**2)):.2f}"],
         ["Within their 95% interval", f"{np.mean(errors <= Z95 * stds):.1%}"],

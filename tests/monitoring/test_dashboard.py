@@ -139,3 +139,15 @@ def test_thousands_of_sensors_with_odd_names_on_a_phone(serve, page):
     expect(page.locator("#rows button")).to_have_text(["Pump 2", "Pump 3"])
     page.fill("#search", "(.*")
     expect(page.locator("#found")).to_have_text("No sensor matches.")
+
+
+@pytest.mark.slow
+def test_a_new_site_s_page_opens_by_its_token_and_lists_what_is_found(start, mosquitto, tmp_path, browser):
+    (tmp_path / "site.toml").write_text('http_token_file = "token"\n')
+    (tmp_path / "token").write_text("sesame\n")
+    site = start("start", tmp_path, "--broker", mosquitto.url, "--http", "127.0.0.1:0")
+    site.says("Recording #")
+    with Probe(mosquitto.url) as probe, browser.new_page() as page:
+        probe.publish("zigbee2mqtt/hall", {"humidity": 48.5})
+        page.goto(re.search(r"http://\S+", site.log)[0].replace("://", "://anyone:sesame@"))
+        expect(page.locator("#waiting")).to_contain_text(re.compile("Hall humidity.*48.5"))

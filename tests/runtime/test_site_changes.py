@@ -11,6 +11,7 @@ import fewsense
 from fewsense.runtime.checkpoint import Checkpoint, CheckpointFile
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.filter.carry_over import carry_over
+from fewsense.runtime.driver import Driver
 from harness.brokers import Probe, wait_until
 from harness.filter_oracles import filterpy_run, trajectory
 from harness.support import random_model
@@ -98,3 +99,14 @@ async def test_a_reload_changes_model_and_mappings_with_no_step_missed(mosquitto
     assert all(step.trusted for step in after) and "new" in after[-1].virtual
     assert (summary["received"], summary["fused"]) == (120, 120)
     assert "Changes to name take effect only after a restart" in caplog.text
+
+
+def test_a_reload_takes_up_a_key_that_is_set_to_its_default():
+    def settings(**own):
+        return Settings(sensors={"s*": {"on_change": True}, "s1": own})
+
+    plan = fewsense.select(MODEL, all=True)
+    driver = Driver(plan, settings())
+    assert not driver.reload(plan, settings(), START) and driver.engine.health.reports_on_change(1)
+    driver.reload(plan, settings(on_change=False), START)
+    assert [driver.engine.health.reports_on_change(sensor) for sensor in (0, 1)] == [True, False]

@@ -83,7 +83,8 @@ class Driver:
         same_model = plan.model.fingerprint == old.fingerprint
         same_facts = _same(plan.model.facts.fields(), old.facts.fields()) and plan.model.learns == old.learns
         news = f"Switching to a plan of {len(plan.names)} sensors."
-        if renewed := not (same_model and same_facts and settings == self.settings):
+        same_settings = settings == self.settings and _stated(settings) == _stated(self.settings)
+        if renewed := not (same_model and same_facts and same_settings):
             core = Core(plan, settings, self._vitals)
             carried = core.take_over(self.core, now)
             core.engine.events[:0] = self.engine.take_events()
@@ -121,6 +122,11 @@ class Driver:
         self.core, self.engine, self.judge, self.failover = core, core.engine, core.judge, core.failover
         self._followed = [], frozenset()
         vars(self).pop("router", None)
+
+
+def _stated(settings: Settings) -> dict[str, Any]:
+    """A key that is set to its default overrules a pattern and the model's facts, which `==` cannot see."""
+    return settings.model_dump(include={"defaults", "sensors", "inputs"}, exclude_unset=True)
 
 
 def _same(facts: Mapping[str, Any], others: Mapping[str, Any]) -> bool:

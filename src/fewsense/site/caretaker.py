@@ -159,7 +159,7 @@ class Caretaker:
     async def _serve(self) -> None:
         plan, settings, host = self._state.plan, self._settings(), self._host
         if isinstance(host, Service) and plan and plan.model.dt == host.plan.model.dt:
-            if plan is not host.plan or _differ(settings, host.settings, plan):
+            if plan is not host.plan or _differ(settings, host.settings, plan, self._folder.is_edited()):
                 host.switch_plan(plan, settings)
         elif plan or host is None:
             new = Service(plan, settings, [self._monitor]) if plan else StandIn(settings, self.emit)
@@ -197,9 +197,13 @@ class Caretaker:
         }
 
 
-def _differ(new: Settings, old: Settings, plan: Plan) -> bool:
-    """The tables of sensors that the model lacks are no reason to disturb the runtime."""
-    mapping = {"sensors", "defaults"}
+def _differ(new: Settings, old: Settings, plan: Plan, is_edited: bool) -> bool:
+    """The tables of sensors that the model lacks are no reason to disturb the runtime.
+
+    Nor is the recorder's view of who reports on change, which can waver. That waits for the next plan.
+    """
+    mapping, wavering = {"sensors", "defaults"}, set() if is_edited else {"on_change", "availability_topic"}
     return new.model_dump(exclude=mapping) != old.model_dump(exclude=mapping) or any(
-        new.source(name) != old.source(name) for name in plan.model.sensors
+        new.source(name).model_dump(exclude=wavering) != old.source(name).model_dump(exclude=wavering)
+        for name in plan.model.sensors
     )

@@ -146,11 +146,15 @@ class Folder:
             path.stat().st_mtime_ns if path.exists() else 0 for path in (self.config, self.changes, self.plan)
         )
 
+    def is_edited(self) -> bool:
+        """Whether the configuration is the user's, and no longer the recorder's."""
+        return self.config.exists() and not is_sealed(read_text(self.config))
+
     def map_newcomers(self, tables: dict[str, dict[str, Any]]) -> None:
         """The recorder leaves an edited configuration alone. Add to its end the tables that it lacks."""
-        if not self.config.exists() or is_sealed(text := read_text(self.config)):
+        if not self.is_edited():
             return
-        settings = self.settings()
+        text, settings = read_text(self.config), self.settings()
         lacking = [
             table_text(name, table)
             for name, table in tables.items()
