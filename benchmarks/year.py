@@ -37,6 +37,8 @@ DEATHS = {3: (45, 999), 8: (100, 107), 1: (340, 347)}
 FROZEN, RENAMED, MOVED, RETIRED = (7, 180, 187), (5, 120), (9, 210), (3, 90)
 KILLS, KILL_IN_A_FIT, GOAL = (3, 30, 250, 280, 335), 55, (300, ["--readings", "6"])
 HOURS_DOWN = 3
+LOOKS = 500
+"""Steps between looks for new devices, as docs/site.md states it."""
 LOST = ("nothing", "another value")
 
 
@@ -71,13 +73,10 @@ class Site:
             told = log.tell()
             self.process = psutil.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)
         wait_until(
-            lambda: "Recording home/#" in self.log[told:] or self._is_narrow(told), what=lambda: self.log
+            lambda: "Recording home/#" in self.log[told:], what=lambda: self.log
         )
         self._url = re.findall(r"dashboard is at (\S+)", self.log)[-1]
         wait_until(lambda: self.view["connected"])
-
-    def _is_narrow(self, told):
-        return "Chose" in self.log[:told] and "Connected" in self.log[told:]
 
     @property
     def log(self):
@@ -199,6 +198,9 @@ def report(site, sent, said, resident, values, first):
     rows = {(hour, topic(room, (hour - first) // 24), value) for (hour, room), value in sent.items()}
     unlogged = [row for row in rows - site.logged if row[0] <= narrow_from]
     fates = {key: fate(said.get(key), value, is_narrow=key[0] > narrow_from) for key, value in sent.items()}
+    for hour, room in sent:  # with a goal, a new device waits for the next look
+        if fates[hour, room] == "nothing" and JOINS[room] > GOAL[0] and hour - first < 24 * JOINS[room] + LOOKS:
+            fates[hour, room] = "none, from a new device before the next look"
     lost = [(hour - first, room, what) for (hour, room), what in fates.items() if what in LOST]
     covered = [
         (abs(message["v"] - values[hour - first, room]), message["std"])

@@ -4,6 +4,7 @@ A disk that fails stops the recorder, and nothing else. It is tried again until 
 """
 
 import asyncio
+import math
 import time
 from collections.abc import Callable, Mapping, Sequence
 
@@ -30,7 +31,7 @@ class Recording:
         """Why the disk takes no log."""
         self._task: asyncio.Task[None] | None = None
         self._look_ends = self._retry_at = 0.0
-        self._next_look = time.monotonic() + self._between_looks
+        self.look_now()  # or a site that is often restarted would never look
 
     @property
     def step(self) -> float | None:
@@ -38,7 +39,7 @@ class Recording:
         return self.recorder.survey.step if self.recorder else None
 
     def look_now(self) -> None:
-        self._next_look = 0.0
+        self._next_look = -math.inf
 
     def start(self, settings: Settings) -> None:
         folder = self._state.folder
@@ -87,18 +88,14 @@ class Recording:
             self._emit(Event("disk", self.problem))
         self._retry_at = time.monotonic() + _RETRY_SECONDS
 
-    @property
-    def _between_looks(self) -> float:
-        plan = self._state.plan
-        return max(_SECONDS_BETWEEN_LOOKS, _STEPS_BETWEEN_LOOKS * plan.model.dt if plan else 0.0)
-
     def _is_needed(self, heard_at: Mapping[str, float]) -> bool:
         state, now = self._state, time.monotonic()
         if not (state.is_narrow and state.plan):
             return True
         look = _LOOK_STEPS * state.plan.model.dt
         if now > self._next_look:
-            self._look_ends, self._next_look = now + look, now + self._between_looks
+            between = max(_SECONDS_BETWEEN_LOOKS, _STEPS_BETWEEN_LOOKS * state.plan.model.dt)
+            self._look_ends, self._next_look = now + look, now + between
         # A newcomer is recorded for as long as it is heard, until it has had a fair trial.
         is_joining = any(
             state.progress.waiting.get(name, 0) < ENOUGH_ROWS and heard_at.get(name, 0.0) > time.time() - look
