@@ -35,7 +35,7 @@ JOINS = {**dict.fromkeys(range(12), 0), 12: 20, 13: 150, 14: 150, 15: 320}
 """By room, the day on which it first reports."""
 DEATHS = {3: (45, 999), 8: (100, 107), 1: (340, 347)}
 FROZEN, RENAMED, MOVED, RETIRED = (7, 180, 187), (5, 120), (9, 210), (3, 90)
-KILLS, KILL_IN_A_FIT, GOAL = (3, 30, 250, 280, 335), 55, (300, ["--readings", "6"])
+KILLS, KILL_IN_A_FIT, GOAL = (3, 15, 30, 310, 335), 40, (300, ["--readings", "6"])
 HOURS_DOWN = 3
 LOOKS = 500
 """Steps between looks for new devices, as docs/site.md states it."""
