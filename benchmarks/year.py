@@ -72,9 +72,7 @@ class Site:
         with self._log.open("a") as log:
             told = log.tell()
             self.process = psutil.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, stderr=log)
-        wait_until(
-            lambda: "Recording home/#" in self.log[told:], what=lambda: self.log
-        )
+        wait_until(lambda: "Recording home/#" in self.log[told:], what=lambda: self.log)
         self._url = re.findall(r"dashboard is at (\S+)", self.log)[-1]
         wait_until(lambda: self.view["connected"])
 
@@ -199,7 +197,11 @@ def report(site, sent, said, resident, values, first):
     unlogged = [row for row in rows - site.logged if row[0] <= narrow_from]
     fates = {key: fate(said.get(key), value, is_narrow=key[0] > narrow_from) for key, value in sent.items()}
     for hour, room in sent:  # with a goal, a new device waits for the next look
-        if fates[hour, room] == "nothing" and JOINS[room] > GOAL[0] and hour - first < 24 * JOINS[room] + LOOKS:
+        if (
+            fates[hour, room] == "nothing"
+            and JOINS[room] > GOAL[0]
+            and hour - first < 24 * JOINS[room] + LOOKS
+        ):
             fates[hour, room] = "none, from a new device before the next look"
     lost = [(hour - first, room, what) for (hour, room), what in fates.items() if what in LOST]
     covered = [
