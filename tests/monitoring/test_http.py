@@ -84,7 +84,8 @@ def test_a_stand_alone_shadow_names_the_sensor(serve):
     main.probe.status(lambda status: FAULTY in status["alarms"], topic="shadow/status")
     assert shadow.get("healthz")[0] == 503
     promtool("check", "metrics", input=shadow.get("metrics")[1])
-    assert shadow.get("api/sensors?role=faulty")[1]["rows"][0]["name"] == ODD_NAME
+    first = shadow.get("api/sensors")[1]["rows"][0]  # trouble comes first
+    assert (first["name"], first["standing"]) == (ODD_NAME, "out")
     assert shadow.get("api/now")[1]["stand_alone"]
 
 

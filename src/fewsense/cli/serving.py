@@ -13,6 +13,8 @@ from typing import Annotated, Any
 
 from fewsense.cli.console import panel_option
 
+_M_ARENA_MAX = -8  # from glibc's malloc.h
+
 
 class Clock(StrEnum):
     wall = "wall"
@@ -59,6 +61,12 @@ def plain(**flags: Any) -> dict[str, Any]:
 def prepare(level: int = logging.INFO) -> None:
     """Call before numpy is imported, so that BLAS starts no threads at all."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # glibc gives each thread a heap that keeps what is freed. Our threads take turns, so one heap serves.
+    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
+        import ctypes
+
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):  # musl has none
+            mallopt(_M_ARENA_MAX, 1)
     logging.basicConfig(format="%(asctime)s %(levelname)-7s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     logging.getLogger("fewsense").setLevel(level)
 
