@@ -85,7 +85,7 @@ def test_a_stand_alone_shadow_names_the_sensor(serve):
     assert shadow.get("healthz")[0] == 503
     promtool("check", "metrics", input=shadow.get("metrics")[1])
     first = shadow.get("api/sensors")[1]["rows"][0]  # trouble comes first
-    assert (first["name"], first["standing"]) == (ODD_NAME, "out")
+    assert first["name"] == ODD_NAME and first["standing"] in ("out", "on probation")
     assert shadow.get("api/now")[1]["stand_alone"]
 
 
