@@ -30,7 +30,7 @@ from harness.raw_client import RawClient, publish_packet
 
 HOUR, ROOMS = 3600, 16
 # As docs/site.md states them. The log's is set far below the default, so that a year passes it.
-MOST_MB = {"start": 150, "fit": 1000, "log": 1, "other files": 2}
+MOST_MB = {"start": 150, "fit": 1000, "log": 0.5, "other files": 2}
 JOINS = {**dict.fromkeys(range(12), 0), 12: 20, 13: 150, 14: 150, 15: 320}
 """By room, the day on which it first reports."""
 DEATHS = {3: (45, 999), 8: (100, 107), 1: (340, 347)}

@@ -8,12 +8,16 @@ from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
+from fewsense.monitoring.metrics import Metrics
 from fewsense.runtime.core.verdict.alarms import ADVICE, Kind
 from fewsense.selection.choose import plan_for
+from fewsense.simulators.site import Site
 from harness.brokers import Probe, wait_until
 from harness.filter_oracles import trajectory
 from harness.support import ROOT, cli, program, random_model
+from harness.trials import Trial
 from tests.monitoring.served import Served, fetch
 
 ODD_NAME = 'tank "3" \\ {é}'
@@ -70,6 +74,16 @@ def test_a_fault_reaches_the_status_the_log_the_metrics_and_healthz(serve):
     served.probe.status(lambda status: status["alarms"] == [])
     assert served.get("healthz")[0] == 200
     served.command.stop()
+
+
+def test_sensors_values_are_metrics_once_that_is_asked_for():
+    trial = Trial(PLAN, sensor_metrics=True)
+    *_, last = trial.run.play(Site(MODEL), 10)
+    families = text_string_to_metric_families(Metrics(trial.monitor).text().decode())
+    values = {f.name: {s.labels.get("sensor"): s.value for s in f.samples} for f in families}
+    assert values["fewsense_sensor_reading"]["s4"] == last.readings[1]
+    assert values["fewsense_sensor_estimate"]["s5"] == pytest.approx(MODEL.C[5] @ last.estimate.x)
+    assert values["fewsense_sensor_sound"] == dict.fromkeys(MODEL.sensors, 1)
 
 
 def test_the_alert_rules_are_valid_and_fire():
