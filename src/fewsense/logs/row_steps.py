@@ -15,7 +15,7 @@ from fewsense.logs.timing.times import MONTH, Times
 from fewsense.logs.timing.zones import utc_offsets
 from fewsense.readings.habits import angles
 from fewsense.readings.habits.rhythm import Signs, on_change_by_source, signs_in
-from fewsense.readings.recorded import Reports
+from fewsense.readings.recorded import Reports, steps_of
 from fewsense.text import count_text, listing
 
 _MOST_SAMPLED = 60
@@ -68,9 +68,9 @@ class Timeline:
         stamps, on_change = self._stamps(seconds)
         shared = not stamps or (not all(on_change) and grid.share_a_phase(stamps, self.dt))
         phase = grid.find_phase(seconds[self._kept], self.dt) if shared else 0.0
-        steps = np.rint((seconds - phase) / self.dt)
-        off_beat = np.clip((seconds - phase) / self.dt - steps, -_NEARLY_HALF, _NEARLY_HALF)
         blur = 1e-6 + 4 * np.spacing(np.abs(seconds[self._kept]).max()) / self.dt
+        steps = steps_of((seconds - phase) / self.dt)
+        off_beat = np.clip((seconds - phase) / self.dt - steps, -_NEARLY_HALF, _NEARLY_HALF)
         if self.dt % MONTH == 0:  # months are even steps, whatever their lengths
             blur = 3.5 * 86_400 / self.dt
         self._off_beat = np.where(np.abs(off_beat) > blur, off_beat, 0.0)
@@ -264,7 +264,7 @@ class Timeline:
 
 def _column(reports: Reports, wraps: angles.Range, steps: int, dt: float, movement: float) -> Floats:
     """An angle's readings within a step are averaged on the circle."""
-    if wraps == angles.NO_RANGE or np.diff(np.rint(reports.positions)).all():
+    if wraps == angles.NO_RANGE or np.diff(steps_of(reports.positions)).all():
         return reports.column(steps, dt, movement)
     values, heard = reports.values.copy(), np.isfinite(reports.values)
     values[heard] = np.unwrap(values[heard], period=wraps[1] - wraps[0])

@@ -7,6 +7,7 @@ from fewsense.models.model import Model
 from fewsense.readings.backlog import Backlog
 from fewsense.readings.payloads.stamps import Historical
 from fewsense.readings.reasons import Reason
+from fewsense.readings.within_step import HALF
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.filter.roster import Roster
 from fewsense.runtime.core.filter.timeline import Timeline
@@ -98,12 +99,12 @@ class Filing:
         position = (stamp - clock.phase) / clock.dt
         if not -_LARGEST_STEP < position < _LARGEST_STEP:
             return self.drops.count(sensor, Reason.BAD_TIME)
-        nearest = round(position)
+        nearest = math.floor(position + HALF)
         step = nearest + clock.offset
         open_step = self._open.get(step)
         if open_step is not None and step <= clock.horizon and sensor not in (values := open_step.values):
             values[sensor] = value
-            if not -self._on_the_beat < position - nearest < self._on_the_beat:
+            if not -self._negligible < position - nearest < self._negligible:
                 open_step.offsets[sensor] = position - nearest
             open_step.last_arrival = now
             if len(values) >= len(self.health.awaited):
@@ -124,7 +125,7 @@ class Filing:
     def readings(self, values: dict[int, float], stamp: float, now: float) -> None:
         """As `reading` for each of the sensors. It takes the dictionary apart."""
         self.reading(first := next(iter(values)), values.pop(first), stamp, now)
-        if values and (taken := self._open_on_the_beat(stamp)) and self._are_ordinary(values, taken):
+        if values and (taken := self._open_exactly_at(stamp)) and self._are_ordinary(values, taken):
             taken.values |= values
             taken.last_arrival = now
             self.stirred |= len(taken.values) >= len(self.health.awaited)
@@ -173,7 +174,7 @@ class Filing:
         clock = self.clock
         position = ((clock.present(now) if stamp is None else stamp) - clock.phase) / clock.dt
         known = -_LARGEST_STEP < position < _LARGEST_STEP
-        step = round(position) + clock.offset if known else -int(_LARGEST_STEP)
+        step = math.floor(position + HALF) + clock.offset if known else -int(_LARGEST_STEP)
         if stamp is None and self.next_step is not None:
             step = max(step, self.next_step)
         if reason := self._inputs.put(index, value, step, self.next_step, clock.horizon):
@@ -187,7 +188,7 @@ class Filing:
 
     @property
     def lacking(self) -> int:
-        """The readings that the step under way still waits for, if those so far came on the beat."""
+        """The readings that the step under way still waits for, if those so far came at its own time."""
         taken = self._open.get(self.next_step or 0)
         return 0 if taken is None or taken.offsets else len(self.health.awaited) - len(taken.values)
 
@@ -208,12 +209,12 @@ class Filing:
     def _enrol(self, excused_until: float = -math.inf) -> None:
         self.health.enrol(self.roster.members, excused_until)
         self._particular = self._valid.keys() | self.health.holds.keys()
-        self._on_the_beat = self.roster.on_the_beat
+        self._negligible = self.roster.negligible_offset
 
     def _offset(self, offset: float) -> float:
-        return offset if abs(offset) >= self._on_the_beat else 0.0
+        return offset if abs(offset) >= self._negligible else 0.0
 
-    def _open_on_the_beat(self, stamp: float) -> OpenStep | None:
+    def _open_exactly_at(self, stamp: float) -> OpenStep | None:
         position = (stamp - self.clock.phase) / self.clock.dt
         if not -_LARGEST_STEP < position < _LARGEST_STEP or self._offset(position - round(position)):
             return None
@@ -243,7 +244,7 @@ class Filing:
             self.events.append(event)
             if self.clock.woke_at == now:
                 self.health.paused_until = self.clock.position_of(now)
-                self.health.lose_the_beat()
+                self.health.resynchronise()
                 if self._last_unstamped < now:
                     self._backlog.begin(now, self.clock.dt, paused=True)
 
@@ -262,7 +263,9 @@ class Filing:
 
     def _release_backlog(self) -> None:
         for sensor, value, arrival in self._backlog.release():
-            self._file(Reading(round(self.clock.position_of(arrival)), sensor, value, arrival, arrival))
+            self._file(
+                Reading(math.floor(self.clock.position_of(arrival) + HALF), sensor, value, arrival, arrival)
+            )
 
     def _move_steps(self, by: float) -> None:
         """From now on steps fall `by` steps later. Readings that are waiting are filed again."""
@@ -277,9 +280,9 @@ class Filing:
         clock.phase += by * clock.dt
         if abs(clock.phase) > 0.75 * clock.dt:
             clock.phase -= math.copysign(clock.dt, clock.phase)
-        self.health.lose_the_beat()
+        self.health.resynchronise()
         for sensor, value, stamp, arrival in waiting:
-            self._file(Reading(round(clock.position_of(stamp)), sensor, value, stamp, arrival))
+            self._file(Reading(math.floor(clock.position_of(stamp) + HALF), sensor, value, stamp, arrival))
         message = (
             f"The sensors report together, so steps now fall {clock.phase:+,.3g} s from the multiples of dt."
         )
@@ -306,7 +309,7 @@ class Filing:
         step, sensor, value, stamp, arrival = reading
         assert self.next_step is not None
         position = (stamp - self.clock.phase) / self.clock.dt
-        offset = self._offset(position - round(position))
+        offset = self._offset(position - math.floor(position + HALF))
         blur = _RESENT_WITHIN * min(1.0, 1 / self.clock.dt) if stamp == arrival else 0.0
         if self.timeline.untouched and 0 < self.next_step - step <= self.settings.lateness:
             self.next_step = step
@@ -358,7 +361,7 @@ class Filing:
         estimate = self.roster.at(belief.u).estimator.skip(belief.estimate, steps, belief.u)
         self.timeline.restart(Belief(estimate, True, belief.u))
         self._discard_before(target, Reason.SHED)
-        self.health.lose_the_beat()
+        self.health.resynchronise()
         self.next_step = target
 
     def _discard_before(self, step: float, reason: Reason) -> None:
