@@ -93,6 +93,16 @@ def test_cover_for_a_sensor_that_has_gone_is_not_trusted_for_ever():
     assert trusted[10:60].all() and not trusted[80:].any()
 
 
+def test_after_a_week_away_the_interval_grows_with_the_root_of_the_time():
+    model = MODEL.replace(dt=6 * 3600)
+    readings = trajectory(model, 150)[1]
+    readings[10:, 2] = np.nan
+    stds = column(protected(fewsense.select(model, all=True), readings), "stds", 2)
+    out_at, week = 10 + 15, 28
+    assert stds[out_at + week - 2] == pytest.approx(stds[out_at], rel=1e-3)
+    assert stds[out_at + 4 * week] == pytest.approx(2 * stds[out_at], rel=0.02)
+
+
 def test_slow_and_late_sensors_are_measured_between_their_reports():
     run, sensors, steps = DryRun(PLAN), ProtectedSensors(PLAN), []
     readings, start = trajectory(MODEL, 120)[1].tolist(), 1.7e9

@@ -24,6 +24,8 @@ _MISSES, _WIDTH_STEP = 0.05, 0.04
 _WIDEST = math.log(20.0)
 # No reading has checked the estimate of a sensor that is out. After this long, a season may have changed it.
 COVER_SECONDS = 30 * 86_400.0
+# Intervals were measured to hold for this long. Beyond it they grow with √time, as a wandering offset does.
+_STEADY_SECONDS = 7 * 86_400.0
 
 
 class Heard(NamedTuple):
@@ -101,6 +103,8 @@ class ProtectedSensors:
                 self._log_widths[scored] + _WIDTH_STEP * excess, -_WIDEST, _WIDEST
             )
 
+        for sensor, standing in engine.standings.out.items():
+            deviations[sensor] *= math.sqrt(max(1.0, (step.t - standing.since) / _STEADY_SECONDS))
         readings, used = wrapped(self._readings, wraps), measured | disputed
         # A reading from an earlier step is off by what the plant has done since.
         since = np.where(
