@@ -11,6 +11,7 @@ NAMES = [
     "core",
     "runtime",
     "soak",
+    "year",
     "selection",
     "selection_scale",
     "logs_scale",

@@ -1,6 +1,7 @@
 """Reading the text files that people type, and writing files whole or not at all."""
 
 import codecs
+import errno
 import os
 import secrets
 from collections.abc import Iterator
@@ -15,6 +16,7 @@ StrPath = str | os.PathLike[str]
 LARGEST_SETTINGS_MB, LARGEST_TEXT_MB, LARGEST_ARRAYS_MB = 8, 256, 1000
 """Of a configuration or scenario; of a plan or any other text; and of a binary model, once unpacked."""
 _OVERRIDE = "FEWSENSE_LARGEST_FILE_MB"
+_DISK_FAULTS = (errno.ENOSPC, errno.EIO, errno.EROFS)
 
 # UTF-32 comes first because its little-endian mark starts with that of UTF-16.
 _MARKS = (
@@ -87,6 +89,31 @@ def atomic_write(path: StrPath) -> Iterator[IO[bytes]]:
         _sync_folder(target.parent)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def remove_scratch(folder: Path, name: str = "") -> None:
+    """What kills in the middle of `atomic_write` have left, of one file or of all. Call it before writing."""
+    with suppress(OSError):
+        for scratch in folder.glob(f".*.{'[0-9a-f]' * 8}.tmp"):
+            if not name or scratch.name.startswith(f".{name}."):
+                scratch.unlink()
+
+
+def disk_fault(error: BaseException | None) -> str:
+    """If behind this error is a disk that is full, failing or read-only, the system's words for that."""
+    while error is not None and not isinstance(error, OSError):
+        error = error.__context__
+    return os.strerror(error.errno) if error and error.errno and error.errno in _DISK_FAULTS else ""
+
+
+@contextmanager
+def unless_unwritable() -> Iterator[None]:
+    """Pass over such a disk, which is no mistake of the user's."""
+    try:
+        yield
+    except OSError as error:
+        if not disk_fault(error):
+            raise
 
 
 def _sync_folder(folder: Path) -> None:

@@ -8,12 +8,16 @@ from urllib.parse import urlsplit
 
 import numpy as np
 import pytest
+from prometheus_client.parser import text_string_to_metric_families
 
+from fewsense.monitoring.metrics import Metrics
 from fewsense.runtime.core.verdict.alarms import ADVICE, Kind
 from fewsense.selection.choose import plan_for
+from fewsense.simulators.site import Site
 from harness.brokers import Probe, wait_until
 from harness.filter_oracles import trajectory
 from harness.support import ROOT, cli, program, random_model
+from harness.trials import Trial
 from tests.monitoring.served import Served, fetch
 
 ODD_NAME = 'tank "3" \\ {é}'
@@ -72,6 +76,16 @@ def test_a_fault_reaches_the_status_the_log_the_metrics_and_healthz(serve):
     served.command.stop()
 
 
+def test_sensors_values_are_metrics_once_that_is_asked_for():
+    trial = Trial(PLAN, sensor_metrics=True)
+    *_, last = trial.run.play(Site(MODEL), 10)
+    families = text_string_to_metric_families(Metrics(trial.monitor).text().decode())
+    values = {f.name: {s.labels.get("sensor"): s.value for s in f.samples} for f in families}
+    assert values["fewsense_sensor_reading"]["s4"] == last.readings[1]
+    assert values["fewsense_sensor_estimate"]["s5"] == pytest.approx(MODEL.C[5] @ last.estimate.x)
+    assert values["fewsense_sensor_sound"] == dict.fromkeys(MODEL.sensors, 1)
+
+
 def test_the_alert_rules_are_valid_and_fire():
     promtool("check", "rules", ROOT / "configs" / "alerts.yml")
     promtool("test", "rules", ROOT / "tests" / "monitoring" / "alerts_test.yml")
@@ -84,7 +98,8 @@ def test_a_stand_alone_shadow_names_the_sensor(serve):
     main.probe.status(lambda status: FAULTY in status["alarms"], topic="shadow/status")
     assert shadow.get("healthz")[0] == 503
     promtool("check", "metrics", input=shadow.get("metrics")[1])
-    assert shadow.get("api/sensors?role=faulty")[1]["rows"][0]["name"] == ODD_NAME
+    first = shadow.get("api/sensors")[1]["rows"][0]  # trouble comes first
+    assert first["name"] == ODD_NAME and first["standing"] in ("out", "on probation")
     assert shadow.get("api/now")[1]["stand_alone"]
 
 
@@ -114,7 +129,7 @@ def test_it_is_read_only_and_clients_that_never_read_hold_nothing_up(serve):
     clients[0].sendall(b"not HTTP\r\n\r\n")
     clients[1].sendall(b"GET /metrics HTTP/1.1\r\nHost:")
     for client in clients[2:]:
-        client.sendall(b"GET /static/chart.js HTTP/1.1\r\nHost: x\r\n\r\n" * 1000)
+        client.sendall(b"GET /static/chart.js HTTP/1.1\r\nHost: localhost\r\n\r\n" * 1000)
     served.send(READINGS[:30])
     assert served.get("api/now")[1]["steps"] == 30
     served.command.stop()

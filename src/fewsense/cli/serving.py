@@ -12,6 +12,8 @@ from typing import Annotated, Any
 
 from fewsense.cli.console import panel_option
 
+_M_ARENA_MAX = -8  # from glibc's malloc.h
+
 
 class Clock(StrEnum):
     wall = "wall"
@@ -42,6 +44,9 @@ EncodingFlag = Annotated[Encoding | None, option("The encoding of what is publis
 EstimatorFlag = Annotated[Estimator | None, option("Kalman filter, or recursive least squares.", "kalman")]
 MaxWaitFlag = Annotated[float | None, option("Seconds to wait for a step's missing readings.", None, "S")]
 HttpFlag = Annotated[str | None, option("Serve the dashboard, /metrics and /healthz.", None, "HOST:PORT")]
+MaxDiskFlag = Annotated[
+    float | None, option("Drop the oldest readings once the log takes this much.", "4", "GB")
+]
 HomeAssistantFlag = Annotated[
     bool, panel_option(None, None, "Announce the sensors to Home Assistant.", "--home-assistant")
 ]
@@ -55,6 +60,12 @@ def plain(**flags: Any) -> dict[str, Any]:
 def prepare(level: int = logging.INFO) -> None:
     """Call before numpy is imported, so that BLAS starts no threads at all."""
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    # glibc gives each thread a heap that keeps what is freed. Our threads take turns, so one heap serves.
+    if sys.platform == "linux" and "MALLOC_ARENA_MAX" not in os.environ:
+        import ctypes
+
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):  # musl has none
+            mallopt(_M_ARENA_MAX, 1)
     logging.basicConfig(format="%(asctime)s %(levelname)-7s %(message)s", datefmt="%Y-%m-%d %H:%M:%S")
     logging.getLogger("fewsense").setLevel(level)
 
