@@ -23,10 +23,13 @@ def test_intervals_widen_in_strong_sun_and_power_is_never_negative():
     assert std[sun[960:] > 0.5].mean() > 1.5 * std[sun[960:] == 0].mean()
 
 
-@pytest.mark.parametrize(("times", "way"), [(100, "too wide"), (0.04, "too narrow"), (1, None)])
-def test_stated_noise_that_is_far_off_is_told_with_the_command_that_mends_it(times, way):
+@pytest.mark.parametrize(
+    ("q", "r", "way"),
+    [(100, 100, "too wide"), (0.04, 0.04, "too narrow"), (0.1, 1, "too narrow"), (1, 1, None)],
+)
+def test_stated_noise_that_is_far_off_is_told_with_the_command_that_mends_it(q, r, way):
     plant = rooms_model()
-    stated = plant.replace(Q=plant.Q * times, R=plant.R * times)
+    stated = plant.replace(Q=plant.Q * q, R=plant.R * r)
     trial = Trial(fewsense.plan_for(stated, stated.sensors[:6])).play(260, plant=plant)
     told = [event.message for event in trial.run.events if event.kind == "noise"]
     assert len(told) == bool(way) and all(way in text and "--model" in text for text in told)

@@ -4,7 +4,7 @@ from fewsense.runtime.core.checks.block import Block
 from fewsense.runtime.event import Event
 
 # The RMS innovation over the stated one, beyond which it is told, and the steps that it is measured over.
-_TOO_WIDE, _TOO_NARROW, _STEPS = 0.5, 2.0, 200
+_TOO_WIDE, _TOO_NARROW, _STEPS = 0.5, 1.4, 200
 
 
 class StatedNoise:
