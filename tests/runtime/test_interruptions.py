@@ -45,6 +45,15 @@ def test_a_named_sensor_stays_out_until_it_is_mended(interrupt):
     assert site.standings.state(CHOSEN) is State.SOUND
 
 
+def test_a_dead_sensor_s_alarm_stays_up(interrupt):
+    site = Played(PLAN)
+    site.play(20)
+    site.play(30, silent=[CHOSEN])
+    interrupt(site.run)
+    site.play(2, silent=[CHOSEN])
+    assert list(site.run.judge.board.active) == [f"sensor_silent:{MODEL.sensors[CHOSEN]}"]
+
+
 def test_an_input_of_the_open_step_lasts(interrupt):
     model = fewsense.Model(0.9, [[1], [1]], 0.01, 1.0, B=1.0, inputs=["heater"])
     run = DryRun(fewsense.plan_for(model, model.sensors), Settings(shadow="off"))

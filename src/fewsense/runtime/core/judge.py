@@ -198,9 +198,9 @@ class Judge:
     def _silent(self) -> list[int]:
         vitals, overdue = self.vitals, 2 * self._settings.lost_after
         # One that was never heard may only be slow, so it gets its spare well before its alarm.
+        new = set(vitals.unheard).difference(s for s, each in self.standings.out.items() if not each.excused)
         return [
             sensor
             for sensor, cause in vitals.lost.items()
-            if cause == "silent"
-            and (sensor not in vitals.unheard or self._health.status(sensor).quiet >= overdue)
+            if cause == "silent" and (sensor not in new or self._health.status(sensor).quiet >= overdue)
         ]

@@ -97,7 +97,7 @@ class Failover:
             events.append(Event("witnesses", message, warning=False))
         elif cover.spares:
             events.append(Event("failover", f"Listening to {spares} in place of {lost}."))
-        elif need.lost and self._settings.failover:
+        elif need.lost and self._settings.failover and len(self.plan.names) < len(names):
             events.append(Event("failover", f"No spare can stand in for {lost}; the error will be larger."))
         elif self.spares:
             events.append(Event("handback", "Back to the plan's own sensors.", warning=False))

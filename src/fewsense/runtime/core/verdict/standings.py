@@ -58,6 +58,11 @@ class Standing:
     heard_at: int = 0
     """The steps of the latest finding of this cause, and of its latest reading."""
 
+    @property
+    def excused(self) -> bool:
+        """Whether it is out only for a silence that says little of it."""
+        return self.needed < _PROOF
+
 
 class Standings:
     """Its sets and mappings are replaced, never changed, so another thread may read them."""
