@@ -250,7 +250,7 @@ class Engine(Filing):
         if (taken := self._open.get(step)) is None:
             expected = bool(self.health.awaited) and self.health.heard_anything
             return self.clock.due_empty(step, held_up=expected and not self._open)
-        if len(self._open) > self._most_open():
+        if len(self._open) > 1 and len(self._open) > self._most_open():
             return -math.inf
         phase = self.rotation.open_until(self._turn(step), taken.values) if self.rotation else None
         progress = progress_of(taken, self.health, self.roster, phase)

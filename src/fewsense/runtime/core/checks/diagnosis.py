@@ -70,7 +70,8 @@ class Diagnosis:
         waiting = self.waiting
         waiting.append(step)
         if len(waiting) > lag and waiting[-1 - lag].step > self._examined:
-            doubted = [f.sensor for f in self.of_block + self.of_shadow if f.sensor is not None]
+            found = self.of_block + self.of_shadow
+            doubted = [f.sensor for f in found if f.sensor is not None] if found else ()
             one = Block([revise(waiting[-1 - lag]) if lag else step], blamed=doubted)
             self._examined = one.steps[0].step
             self.of_step = [finding for check in self._each_step for finding in check.examine(one)]

@@ -38,7 +38,7 @@ class OutlierCheck:
 
     def examine(self, block: Block) -> list[Finding]:
         main = block.mains[-1]
-        if block.rests_on(block.blamed) or block.rests_on(main.faulty):
+        if (block.blamed or main.faulty) and block.rests_on({*block.blamed, *main.faulty}):
             self.reset()  # while the estimate rests on a sensor that may be wrong, every virtual value may be
             return []
         if self._found:

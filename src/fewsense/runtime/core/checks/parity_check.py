@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, median, square_root
+from fewsense.arrays import Floats, Indices, any_root, median
 from fewsense.models.model import Model
 from fewsense.runtime.core.checks.bias_check import CLEAR_LEAD, MAJORITY
 from fewsense.runtime.core.checks.block import MEDIAN_OF_NORMAL, Block
@@ -42,7 +42,7 @@ class Parity:
 def long_run_rows(model: Model) -> Floats:
     """H, for every sensor."""
     spread = model.stationary_covariance
-    rows: Floats = model.C @ square_root(model.P0 if spread is None else spread)
+    rows: Floats = model.C @ any_root(model.P0 if spread is None else spread)
     return rows / np.sqrt(model.variances)[:, None]
 
 

@@ -24,7 +24,8 @@ class RejectionCheck:
                 }
             for sensor in step.rejected:
                 self._in_a_row[sensor] = self._in_a_row.get(sensor, 0) + 1
-        last = block.steps[-1]
+        if not (last := block.steps[-1]).rejected:
+            return []
         return [
             _finding(last, sensor) for sensor in last.rejected if self._in_a_row[sensor] >= self._lost_after
         ]

@@ -194,7 +194,8 @@ class Health:
         `late` has the position of the newest reading that came for an earlier step.
         """
         self.findings = []
-        in_step, heard, missed = self._synchronous, taken.values.keys(), set[int]()
+        in_step, heard = self._synchronous, taken.values.keys()
+        missed: set[int] = set()
         if taken.offsets or not heard >= in_step:
             missed = self._follow_lapses(step, taken).difference(late)
         self._last_offsets = taken.offsets

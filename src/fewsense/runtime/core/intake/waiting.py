@@ -32,11 +32,10 @@ def progress_of(taken: OpenStep, health: Health, roster: Roster, turn_until: flo
 
 def note_delay(clock: Clock, step: int, taken: OpenStep | None, late: LateReadings, later: OpenSteps) -> None:
     """Of many steps' readings sent at once only the newest counts, so that no step waits for a batch."""
-    delays = [
-        reading.arrival - reading.stamp
-        for sensor, reading in late.newest.items()
-        if not ((taken and sensor in taken.values) or later.has_heard(sensor))
-    ]
+    delays = []
+    for sensor, reading in late.newest.items():
+        if not ((taken and sensor in taken.values) or later.has_heard(sensor)):
+            delays.append(reading.arrival - reading.stamp)
     if taken:
         delays.append(taken.last_arrival - clock.time_of(step) - taken.latest_offset * clock.dt)
     if delays:

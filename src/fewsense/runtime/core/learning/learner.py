@@ -128,7 +128,9 @@ class Learner:
     def _learn(self, run: list[Step], of_shadow: bool) -> Iterator[None]:
         share = len(run) / _RUN_STEPS / self._slowness
         if self._moments is not None and (smoothed := (yield from smooth(run))):
-            pushes = np.array([self.fitted.push(step.before.u) for step in run])
+            pushes = self.fitted.push(
+                np.array([self.fitted.u_op if s.before.u is None else s.before.u for s in run])
+            )
             weight = _AUDIT_WEIGHT if of_shadow and len(run) < self._longest_run else 1.0
             self._moments.add(smoothed, pushes, _unrest(run), _RATE * share * weight)
             yield

@@ -27,20 +27,23 @@ def smooth(steps: Sequence[Step]) -> Generator[None, None, Smoothed | None]:
     x, P = steps[-1].estimate.x, steps[-1].estimate.spread.P
     n = len(x)
     means, (now, across, before) = np.empty((len(steps), 2 * n)), np.zeros((3, n, n))
+    known: object = None
     for row in range(len(steps) - 1, -1, -1):
         model, last = steps[row].model, steps[row].before
         assert model is not None
         filtered, P_filtered = last.estimate.x, last.estimate.spread.P
-        moved = model.A.dot(P_filtered)
-        prior = moved.dot(model.A.T) + model.Q
-        prior.flat[:: n + 1] = prior.diagonal() * (1 + _JITTER) + 1e-300
-        _, gain, failed = lapack.dposv(prior, moved)  # the smoother's gain, transposed
-        if failed:
-            return None
+        if known != (known := (model, last.estimate.spread)):  # settled steps share their gain
+            moved = model.A.dot(P_filtered)
+            prior = moved.dot(model.A.T) + model.Q
+            prior.flat[:: n + 1] = prior.diagonal() * (1 + _JITTER) + 1e-300
+            _, gain, failed = lapack.dposv(prior, moved)  # the smoother's gain, transposed
+            if failed:
+                return None
         means[row, :n] = x
         now += P
         across += P.dot(gain)
-        means[row, n:] = x = filtered + (x - model.A.dot(filtered) - model.push(last.u)).dot(gain)
+        push = model.push(last.u) if model.p else model.drift
+        means[row, n:] = x = filtered + (x - model.A.dot(filtered) - push).dot(gain)
         P = P_filtered + gain.T.dot((P - prior).dot(gain))
         before += P
         yield
