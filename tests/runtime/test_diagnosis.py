@@ -116,3 +116,10 @@ def test_with_the_gate_off_an_unchosen_sensor_that_is_named_is_heard_but_not_fus
     steps = site.play(80, bias={OTHER: 50.0})[40:]
     assert all(OTHER in step.faulty and step.turn and not step.turn.fused.any() for step in steps)
     assert abs(steps[-1].virtual[MODEL.sensors[OTHER]].value - site.truth[79][OTHER]) < 0.3
+
+
+def test_the_alarm_gives_the_whole_of_a_large_bias():
+    site = Played(fewsense.plan_for(MODEL, MODEL.sensors))
+    site.play(100)
+    site.play(20, bias={CHOSEN: 4.0})
+    assert float(site.said("alarm")[0].partition("reads about ")[2].split()[0]) == pytest.approx(4, abs=0.3)

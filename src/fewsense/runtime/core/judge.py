@@ -4,6 +4,7 @@ A stand-alone shadow has only this of the core.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 from fewsense.models.model import Model
 from fewsense.runtime.config.settings import Settings
@@ -162,7 +163,7 @@ class Judge:
             if finding.firm and finding.sensor is not None:
                 if finding.cause.is_contradiction and finding.fault and not believed:
                     continue
-                standings.put_out(finding, step.step, step.t)
+                standings.put_out(self._measured(finding, step), step.step, step.t)
         if self._mismatch:
             standings.withdraw_contradictions()
         doubted = [f.sensor for f in findings if f.sensor is not None and not f.firm and believed]
@@ -181,6 +182,15 @@ class Judge:
         # Only the shadow can take back what it has found.
         unsettled = any(f.sensor is None or not f.firm for f in diagnosis.of_shadow)
         self._wants_audit = bool(self.suspects) or rising or unsettled
+
+    def _measured(self, finding: Finding, step: Step) -> Finding:
+        """Checks clip what they remember. A reading that was rejected shows the whole of its bias."""
+        sensor, fault = finding.sensor, finding.fault
+        assert sensor is not None
+        if sensor in step.rejected and fault and fault.bias and (score := step.score(sensor)):
+            bias = score[0] / float(self._model.variances[sensor]) ** 0.5
+            return replace(finding, fault=replace(fault, bias=bias)) if bias / fault.bias > 1 else finding
+        return finding
 
     def _too_many(self, step: int) -> list[Finding]:
         """Many sensors do not fail at once. The finding lasts until the levels have had time to show why."""
