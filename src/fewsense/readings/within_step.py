@@ -6,6 +6,7 @@ the same side share q · min(|dᵢ|, |dⱼ|). Their weighted least-squares mean 
 from its far end inward. All variances here are in units of r, and `movement` is q / r.
 """
 
+import math
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -17,8 +18,13 @@ _MOSTLY_MOVEMENT = 4.0
 Entry = tuple[float, float, float]
 """Offset d, value and variance."""
 HALF = 0.5 + 1e-4
-"""floor(t / dt + HALF) is a reading's step. Halves all go up, also where the stamp's last digit is lost, or a
-sensor on the half step would be twice in one step and not in the next."""
+"""Halves all go up, also where the stamp's last digit is lost, or a sensor on the half step would be twice in
+one step and not in the next."""
+
+
+def step_of(position: float) -> int:
+    """The step of a reading at t / dt."""
+    return math.floor(position + HALF)
 
 
 class Combined(NamedTuple):

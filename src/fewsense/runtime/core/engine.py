@@ -18,7 +18,7 @@ from fewsense.arrays import Floats
 from fewsense.estimators.spread import Estimate, Spread
 from fewsense.models.model import Model
 from fewsense.readings.reasons import Reason
-from fewsense.readings.within_step import HALF
+from fewsense.readings.within_step import step_of
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.filter.observed import Observed
 from fewsense.runtime.core.filter.roster import Roster
@@ -314,7 +314,7 @@ class Engine(Filing):
             if sensor in record.taken.values or sensor in record.held:
                 standings.hear(sensor, step)
             elif sensor in late:
-                number = math.floor(late[sensor] + HALF)
+                number = step_of(late[sensor])
                 if earlier := self.timeline.recall(step.step + 1 - number):
                     standings.hear(sensor, self._as_step(number, earlier, "ok", step.ready_at))
             elif sensor in record.rotating and self.health.is_missed(sensor, self.rotation.missed[sensor]):

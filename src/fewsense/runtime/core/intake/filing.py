@@ -7,7 +7,7 @@ from fewsense.models.model import Model
 from fewsense.readings.backlog import Backlog
 from fewsense.readings.payloads.stamps import Historical
 from fewsense.readings.reasons import Reason
-from fewsense.readings.within_step import HALF
+from fewsense.readings.within_step import step_of
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.filter.roster import Roster
 from fewsense.runtime.core.filter.timeline import Timeline
@@ -99,7 +99,7 @@ class Filing:
         position = (stamp - clock.phase) / clock.dt
         if not -_LARGEST_STEP < position < _LARGEST_STEP:
             return self.drops.count(sensor, Reason.BAD_TIME)
-        nearest = math.floor(position + HALF)
+        nearest = step_of(position)
         step = nearest + clock.offset
         open_step = self._open.get(step)
         if open_step is not None and step <= clock.horizon and sensor not in (values := open_step.values):
@@ -174,7 +174,7 @@ class Filing:
         clock = self.clock
         position = ((clock.present(now) if stamp is None else stamp) - clock.phase) / clock.dt
         known = -_LARGEST_STEP < position < _LARGEST_STEP
-        step = math.floor(position + HALF) + clock.offset if known else -int(_LARGEST_STEP)
+        step = step_of(position) + clock.offset if known else -int(_LARGEST_STEP)
         if stamp is None and self.next_step is not None:
             step = max(step, self.next_step)
         if reason := self._inputs.put(index, value, step, self.next_step, clock.horizon):
@@ -263,9 +263,7 @@ class Filing:
 
     def _release_backlog(self) -> None:
         for sensor, value, arrival in self._backlog.release():
-            self._file(
-                Reading(math.floor(self.clock.position_of(arrival) + HALF), sensor, value, arrival, arrival)
-            )
+            self._file(Reading(step_of(self.clock.position_of(arrival)), sensor, value, arrival, arrival))
 
     def _move_steps(self, by: float) -> None:
         """From now on steps fall `by` steps later. Readings that are waiting are filed again."""
@@ -282,7 +280,7 @@ class Filing:
             clock.phase -= math.copysign(clock.dt, clock.phase)
         self.health.resynchronise()
         for sensor, value, stamp, arrival in waiting:
-            self._file(Reading(math.floor(clock.position_of(stamp) + HALF), sensor, value, stamp, arrival))
+            self._file(Reading(step_of(clock.position_of(stamp)), sensor, value, stamp, arrival))
         message = (
             f"The sensors report together, so steps now fall {clock.phase:+,.3g} s from the multiples of dt."
         )
@@ -309,7 +307,7 @@ class Filing:
         step, sensor, value, stamp, arrival = reading
         assert self.next_step is not None
         position = (stamp - self.clock.phase) / self.clock.dt
-        offset = self._offset(position - math.floor(position + HALF))
+        offset = self._offset(position - step_of(position))
         blur = _RESENT_WITHIN * min(1.0, 1 / self.clock.dt) if stamp == arrival else 0.0
         if self.timeline.untouched and 0 < self.next_step - step <= self.settings.lateness:
             self.next_step = step

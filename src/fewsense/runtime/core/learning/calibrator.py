@@ -58,13 +58,12 @@ class Calibrator:
 
     def add(self, block: Block, faulty: Collection[int], suspects: Collection[int] = ()) -> None:
         """A block of the main filter or the shadow. Virtual values that rest on a suspect do not count."""
-        changed = self._lift_floors(block)
+        changed, own = self._lift_floors(block), block.mains is block.steps
         if self._adapts and (virtual := block.virtual) is not None and not block.rests_on(suspects):
             doubted = {*faulty, *block.mains[0].disputed}  # only the first reading that was far off counts
             sizes = _sizes(virtual.errors / virtual.deviations, virtual.sensors, doubted)
-            self._track(virtual.sensors, sizes, _OWN_STEP if block.mains is block.steps else _AUDIT_STEP)
+            self._track(virtual.sensors, sizes, _OWN_STEP if own else _AUDIT_STEP)
             changed = True
-        own = block.mains is block.steps
         if self._adapts and own and block.steps[-1].estimate.used:
             self._steps = min(self._steps + len(block.steps), _STEPS_REMEMBERED)
             powers = [min(step.restlessness, _CLIP) ** 2 for step in block.steps]
@@ -129,10 +128,11 @@ class Calibrator:
     @property
     def _persistence(self) -> float:
         """Slow errors resemble the last, and change less than white ones. A bias does only the first."""
+        if self._adapts:
+            return _FITTED_PERSISTENCE
         change, product = self._lagged.tolist()
         correlation = min(product / max(change + product, 1e-9), 1 - change)
-        measured = correlation**2 if correlation > _CHANCE_CORRELATION else 0.0
-        return _FITTED_PERSISTENCE if self._adapts else float(measured)
+        return float(correlation**2) if correlation > _CHANCE_CORRELATION else 0.0
 
     def _lift_floors(self, block: Block) -> bool:
         """One reading well below zero shows that it can happen, and to any sensor of that unit."""
