@@ -1,6 +1,7 @@
 """Array types, and the few matrix helpers that every layer needs."""
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +20,26 @@ def median(values: Floats) -> float:
     """numpy's own takes ten times as long on a few values, and its first call imports numpy.ma."""
     ranked = np.sort(values)
     return float(ranked[(len(ranked) - 1) // 2] + ranked[len(ranked) // 2]) / 2
+
+
+def largest(values: Floats) -> float:
+    """NaN if any is. On a few values, numpy's reductions take four times as long as this and the next two."""
+    return values.item(values.argmax())
+
+
+def column_sums(table: Floats | Mask) -> Floats:
+    sums: Floats = _ones(len(table)).dot(table)
+    return sums
+
+
+def row_sums(table: Floats) -> Floats:
+    sums: Floats = table.dot(_ones(table.shape[-1]))
+    return sums
+
+
+@lru_cache(maxsize=64)
+def _ones(count: int) -> Floats:
+    return np.ones(count)
 
 
 def symmetric(matrix: Floats) -> Floats:

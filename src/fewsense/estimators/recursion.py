@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import Floats
+from fewsense.arrays import Floats, Mask
 from fewsense.estimators import diffuse, updates
 from fewsense.estimators.base import Estimator
 from fewsense.estimators.kernels import blas
@@ -96,10 +96,18 @@ class KalmanRecursion(Estimator):
         """With the misfit ln det S + νᵀ S⁻¹ ν of the innovations ν, whose covariance is S."""
         if self._points is not None:
             return self.at(u).scored_update(prior, y, u, noise, score)
-        mask, spread = np.isfinite(y), prior.spread
+        residual = self._centred(y, u) - self.model.C.dot(prior.x)
+        return self._correct(prior, np.isfinite(y), residual, noise, score)
+
+    def correct(self, prior: Estimate, y: Floats, u: Floats | None, present: Mask, gaps: Floats) -> Estimate:
+        return (self if self._points is None else self.at(u))._correct(prior, present, gaps, None, False)[0]
+
+    def _correct(
+        self, prior: Estimate, mask: Mask, residual: Floats, noise: Floats | None, score: bool
+    ) -> tuple[Estimate, float]:
+        spread = prior.spread
         if spread.memory is None:
             spread = self._adopted(spread)
-        residual = self._centred(y, u) - self.model.C.dot(prior.x)
         memory = self._memory(spread) if noise is None else None
         if memory is None or memory.present.key != mask.tobytes():
             present, memory = Present(self.sensors, mask, noise), None

@@ -5,6 +5,7 @@ Every driver uses all of it. Readings go to `core.engine`; steps come from `adva
 
 import math
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from itertools import islice
 from typing import Any
 
 from fewsense.arrays import Floats
@@ -75,10 +76,8 @@ class Core:
 
     def advance(self, now: float) -> Iterator[Step]:
         """The steps that are complete or overdue, each judged before the next is filtered."""
-        for _ in range(STEPS_PER_CALL):
-            if not (closed := self.engine.advance(now, 1)):
-                return
-            yield self._judged(closed[0])
+        for step in islice(self.engine.closing(now), STEPS_PER_CALL):
+            yield self._judged(step)
             self.learning.work()  # once the step has gone out
 
     def row(

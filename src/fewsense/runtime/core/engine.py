@@ -8,8 +8,9 @@
 """
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -50,25 +51,27 @@ class Engine(Filing):
 
     def advance(self, now: float, most: int = STEPS_PER_CALL) -> list[Step]:
         """Close the steps that are complete or overdue. Call it again whenever `deadline` has come."""
+        return list(islice(self.closing(now), most))
+
+    def closing(self, now: float) -> Iterator[Step]:
+        """The same steps, each filtered only when it is asked for."""
         self.stirred = False
         self._watch(now)
-        clock = self.clock
-        if now >= clock.patience_ends:
-            self._obey(clock.lose_patience())
+        if now >= self.clock.patience_ends:
+            self._obey(self.clock.lose_patience())
         if now >= self._backlog.ends:
             self._release_backlog()
-        steps: list[Step] = []
-        while len(steps) < most and (due := self._due()) <= now:
+        while (due := self._due()) <= now:
             assert self.next_step is not None
             if self._leap(now):
                 continue
             taken = self._open.pop(self.next_step, None)
-            note_delay(clock, self.next_step, taken, self.late, self._open)
-            ready_at = max(due, taken.last_arrival) if taken else due
-            steps.append(self._close(taken or OpenStep(now, now), ready_at, now))
+            note_delay(self.clock, self.next_step, taken, self.late, self._open)
+            ready_at = taken.last_arrival if taken and taken.last_arrival > due else due
+            step = self._close(taken or OpenStep(now, now), ready_at, now)
             if taken and self.follows_phase and (by := self._shared_phase.add(taken, self.health.awaited)):
                 self._move_steps(by)
-        return steps
+            yield step
 
     @property
     def deadline(self) -> float:
@@ -250,14 +253,13 @@ class Engine(Filing):
         if (taken := self._open.get(step)) is None:
             expected = bool(self.health.awaited) and self.health.heard_anything
             return self.clock.due_empty(step, held_up=expected and not self._open)
-        if len(self._open) > 1 and len(self._open) > self._most_open():
+        if len(self._open) > 1 and len(self._open) > self._most_open:
             return -math.inf
         phase = self.rotation.open_until(self._turn(step), taken.values) if self.rotation else None
         progress = progress_of(taken, self.health, self.roster, phase)
         # A sensor's readings come in order, so one that has been overtaken by the next is lost.
         if not progress.complete and step >= self._in_order_from and len(self._open) > 1:
-            lost = all(map(self._open.has_heard, self.health.awaited - taken.values.keys()))
-            progress = progress._replace(complete=lost)
+            progress.complete = all(map(self._open.has_heard, self.health.awaited - taken.values.keys()))
         return self.clock.due(step, progress)
 
     def _close(self, taken: OpenStep, ready_at: float, now: float) -> Step:
@@ -301,12 +303,19 @@ class Engine(Filing):
     def _as_step(self, number: int, record: Record, status: Status, ready_at: float) -> Step:
         after = record.after
         roster = record.roster.at(after.u)
-        return Step(
+        step = Step(
             number, self.clock.time_of(number), after.estimate, status, roster.indices,
             record.observed.values, record.surprise, record.fused, after.u, record.before, ready_at,
-            record.timing, record.turn, model=roster.source, source=record.roster.source, rows=roster.rows,
-            rejected=record.rejected, widths=record.widths, restlessness=after.gate.restlessness,
+            record.timing, record.turn,
         )  # fmt: skip
+        # As keywords these would double the cost.
+        step.model, step.source, step.rows = roster.source, record.roster.source, roster.rows
+        step.rejected, step.widths, step.restlessness = (
+            record.rejected,
+            record.widths,
+            after.gate.restlessness,
+        )
+        return step
 
     def _update_standings(self, step: Step, record: Record, late: Mapping[int, float]) -> None:
         standings, silences = self.standings, list(self.health.findings)
@@ -324,7 +333,7 @@ class Engine(Filing):
 
     def _leap(self, now: float) -> bool:
         assert self.next_step is not None
-        target = self.clock.leap_target(self.next_step, now, min(self._open, default=None))
+        target = self.clock.leap_target(self.next_step, now, self._open)
         if (skipped := target - self.next_step) <= LONGEST_CATCH_UP:
             return False
         self._predict_to(target)

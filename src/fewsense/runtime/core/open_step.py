@@ -42,7 +42,8 @@ class OpenStep:
 
     @property
     def latest_offset(self) -> float:
-        offsets = self.offsets.values()
+        if not (offsets := self.offsets.values()):
+            return 0.0
         return max(offsets) if len(offsets) == len(self.values) else max([0.0, *offsets])
 
     def count_of(self, sensor: int) -> int:

@@ -30,7 +30,7 @@ class PredictedSensors:
         self.model, self.sensors = model, sensors
         rows = slice(None) if np.array_equal(sensors, np.arange(model.m)) else sensors
         self.C, self.noise = model.C[rows], model.variances[rows]
-        self._D, self._offset = model.D[rows], model.offset[rows]
+        self._D, self.offset = model.D[rows], model.offset[rows]
         self._cached: tuple[Spread | None, Floats] = None, self.noise
         self._other = self
         self._wraps = model.facts.wraps[rows] if model.facts.wraps.any() else None
@@ -54,7 +54,7 @@ class PredictedSensors:
         return values, own.deviations(step.estimate.spread) * widths.of(self.sensors, step.restlessness)
 
     def values(self, step: Estimated) -> Floats:
-        values: Floats = self.C.dot(step.estimate.x) + self._offset
+        values: Floats = self.C.dot(step.estimate.x) + self.offset
         if self.model.p:
             values += self._D @ (self.model.u_op if step.u is None else step.u)
         return values

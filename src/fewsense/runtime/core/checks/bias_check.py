@@ -12,7 +12,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from fewsense.arrays import Floats, median, square_root
+from fewsense.arrays import Floats, column_sums, largest, median, row_sums, square_root
 from fewsense.runtime.core.checks.block import MEDIAN_OF_NORMAL, Block
 from fewsense.runtime.core.checks.bounds import mean_square_quantile
 from fewsense.runtime.core.checks.memory import FAST, SLOW, Memory
@@ -29,6 +29,8 @@ _HARMFUL_BIAS, _SMALLEST_BIAS = 2.0, 2.5
 # With more degrees of freedom than this, a harmful bias stands out by itself.
 _LITTLE_REDUNDANCY = 8
 _CANDIDATES = 8
+# A mean of no more readings than this says nothing.
+_FEWEST_READINGS = 2
 # A sensor that is fused in a smaller share of the steps than this pulls the estimate nowhere.
 _SELDOM_FUSED = 0.01
 # Twice the log of the odds against the next best candidate.
@@ -69,59 +71,67 @@ class BiasCheck:
             # Means over unequal spans would point to whichever sensor is newest.
             self._memory = Memory(sensors)
             self._share, self._presence = np.ones((2, len(sensors)))
-        memory, heard = self._memory, residuals.counts > 0
+        memory, counts = self._memory, residuals.counts
         memory.add(residuals)
-        np.divide(np.vecdot(residuals.share.T, residuals.heard.T), residuals.counts, self._share, where=heard)
-        self._presence += (residuals.fused.sum(axis=0) / len(block.steps) - self._presence) / 4
-        mean, chance = memory.mean * (memory.weight[SLOW] > 2), memory.chance
+        self._share = np.where(counts, column_sums(residuals.share) / counts, self._share)
+        self._presence += (column_sums(residuals.fused) / len(block.steps) - self._presence) / 4
+        mean, variance = memory.mean, memory.variance
+        if not memory.weight.item(SLOW, memory.weight[SLOW].argmin()) > _FEWEST_READINGS:
+            mean = mean * (memory.weight[SLOW] > _FEWEST_READINGS)
         if slow := block.widths.persistence:
-            chance = np.sqrt(slow + (1 - slow) * chance**2)
+            variance = slow + (1 - slow) * variance
+        scores = mean * mean / variance
 
-        before, isolated = self._isolated, self._isolate(block, mean, chance[SLOW])
-        unheard = set(sensors[~heard].tolist()) if before or isolated else set()
-        self._isolated = {s: fault for s, fault in isolated.items() if s in before or s not in unheard}
-        findings = [
-            Finding.of(sensor, fault, firm=sensor in before.keys() - unheard and _is_redundant(block, sensor))
-            for sensor, fault in self._isolated.items()
-        ]
-        if self._suspicious:
-            findings += [Finding(Cause.BIASED, False, s) for s in self._suspects(block, mean, chance)]
+        findings, before, self._isolated = [], self._isolated, {}
+        if isolated := self._isolate(block, mean, variance, scores):
+            unheard = set(sensors[counts == 0].tolist())
+            self._isolated = {s: fault for s, fault in isolated.items() if s in before or s not in unheard}
+            findings = [
+                Finding.of(s, fault, firm=s in before.keys() - unheard and _is_redundant(block, s))
+                for s, fault in self._isolated.items()
+            ]
+        for sensor in self._suspects(block, mean, variance, scores) if self._suspicious else ():
+            findings.append(Finding(Cause.BIASED, False, sensor))
         return findings
 
-    def _suspects(self, block: Block, mean: Floats, chance: Floats) -> list[int]:
-        """The sensors whose means show a bias somewhere, the plainest first."""
+    def _suspects(self, block: Block, mean: Floats, variance: Floats, scores: Floats) -> list[int]:
+        """The sensors whose means show a bias somewhere, the plainest first. `scores` are (μ / e)²."""
         counted = self._presence > _SELDOM_FUSED
-        sizes, share = np.abs(mean) * counted, self._share * counted
-        limit = _deviate(_FALSE_SUSPICIONS / (2 * len(share))) * chance
-        each = sizes / np.maximum(limit, _HARMFUL_BIAS * np.sqrt(share))
-        # The long memory counts only while the short one has not forgotten it.
-        each = np.maximum(each[FAST], np.minimum(each[SLOW], 2 * each[FAST]))
-        excess = largest = float(each.max())
-        if (dof := max(1.0, float(share.sum()))) <= _LITTLE_REDUNDANCY:
-            fast, slow = np.square(sizes / chance).dot(share).tolist()
+        share = self._share * counted.astype(float)
+        together, limit = False, _deviate(_FALSE_SUSPICIONS / (2 * len(share)))
+        if (dof := max(1.0, float(row_sums(share)))) <= _LITTLE_REDUNDANCY:
+            fast, slow = scores.dot(share).tolist()
             usual = dof * mean_square_quantile(dof, _deviate(_FALSE_SUSPICIONS))
-            excess = max(excess, math.sqrt(max(fast, min(slow, 4 * fast)) / usual))
-        if not excess > 1:
+            # The long memory counts only while the short one has not forgotten it.
+            together = fast > usual or (slow > usual and 4 * fast > usual)
+        if not (together or largest(scores) > limit**2):
             return []
-        ranked = np.argsort(-each)[: min(int(np.count_nonzero(each > largest / 2)), _CANDIDATES)]
+        each = np.abs(mean) * counted / np.maximum(limit * np.sqrt(variance), _HARMFUL_BIAS * np.sqrt(share))
+        each = np.maximum(each[FAST], np.minimum(each[SLOW], 2 * each[FAST]))
+        if not (together or largest(each) > 1):
+            return []
+        ranked = np.argsort(-each)[: min(int(np.count_nonzero(each > largest(each) / 2)), _CANDIDATES)]
         suspects: list[int] = block.sensors[ranked].tolist()
         return suspects
 
-    def _isolate(self, block: Block, mean: Floats, chance: Floats) -> dict[int, Fault]:
+    def _isolate(self, block: Block, mean: Floats, variance: Floats, scores: Floats) -> dict[int, Fault]:
         """Explain the largest mean by a bias, take that from all the means, and look again."""
         sensors, residuals, memory = block.sensors, block.residuals, self._memory
         threshold = _deviate(_FALSE_ISOLATIONS / (2 * len(sensors)))
-        # Where the filter absorbs most of a bias, a faint trace is worth a closer look.
-        limit = np.minimum(np.maximum(self._share, threshold * chance / 2), threshold * chance)
-        fast, slow = mean
-        if len(sensors) < MAJORITY or not (np.abs(slow) > limit).any():
+        if len(sensors) < MAJORITY or not largest(scores[SLOW]) > (threshold / 2) ** 2:
             return {}
+        # Where the filter absorbs most of a bias, a faint trace is worth a closer look.
+        (fast, slow), chance = mean, np.sqrt(variance[SLOW])
+        limit = np.clip(self._share, threshold * chance / 2, threshold * chance)
+        if not (np.abs(slow) > limit).any():
+            return {}
+        noise = 1 / (1 / residuals.noise).mean(axis=0)
         try:
             P = block.steps[-1].estimate.spread.P
-            signatures = Signatures(block.rows, P, self._presence, self._share, residuals.noise)
+            signatures = Signatures(block.rows, P, self._presence, self._share, noise)
         except np.linalg.LinAlgError:
             return {}
-        known = memory.weight[SLOW] > 2
+        known = memory.weight[SLOW] > _FEWEST_READINGS
         # Taking one fault away must not conjure up another in a sensor that showed nothing.
         unexplained, showing = known.copy(), np.abs(slow) > limit / 2
         found: dict[int, tuple[float, float]] = {}
@@ -142,7 +152,7 @@ class BiasCheck:
             unexplained[slot] = False
             rivals = np.where(np.arange(len(fits)) == best, 0.0, fits.max(axis=1))
             lead = fits[best, age] - rivals.max()
-            bias *= math.sqrt(residuals.noise[slot] / block.rows.noise[slot])
+            bias *= math.sqrt(noise[slot] / block.rows.noise[slot])
             if lead > CLEAR_LEAD and (showing[slot] or not found) and abs(bias) >= _SMALLEST_BIAS:
                 found[slot] = float(bias), math.sqrt(fits[best, age])
         peers = np.abs(slow / chance)[unexplained]

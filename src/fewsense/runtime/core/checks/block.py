@@ -5,15 +5,16 @@ to step. Scaled to unit variance, it is each reading's disagreement with the pas
 A reading that was not fused has R + CPCᵀ instead.
 """
 
-from collections.abc import Collection, Iterable, Sequence
+import math
+from collections.abc import Collection, Sequence
 from copy import copy
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, Mask
-from fewsense.models.model import Model
+from fewsense.arrays import Floats, Indices, Mask, column_sums, largest
 from fewsense.runtime.core.finding import Finding
 from fewsense.runtime.core.predicted_sensors import PredictedSensors
 from fewsense.runtime.core.step import Step
@@ -25,7 +26,8 @@ MEDIAN_OF_NORMAL = 0.6745
 _ROUNDING = 1e-7
 
 
-class Residuals(NamedTuple):
+@dataclass(slots=True)
+class Residuals:
     """Steps × the filter's sensors. Errors are in calibrated deviations, and 0 where not `heard`."""
 
     heard: Mask
@@ -33,11 +35,13 @@ class Residuals(NamedTuple):
     surprise: Floats
     residual: Floats
     share: Floats
-    """The residual's variance over the sensor's noise variance."""
+    """The residual's variance over the sensor's noise variance. It too is 0 where not `heard`."""
     noise: Floats
-    """The variance that each sensor was fused with, on average."""
-    counts: Indices
+    """The variance that each reading was fused with."""
+    counts: Floats
     """The readings of each sensor."""
+    largest_surprise: float
+    largest_residual: float
 
 
 class VirtualErrors(NamedTuple):
@@ -60,14 +64,15 @@ class Block:
         `blamed` are the sensors to which an error has already been isolated.
         """
         self.steps, self.mains, self.blamed = steps, mains or steps, blamed
-        self.sensors, self.widths = steps[-1].sensors, self.mains[-1].widths
+        self.rows, self.widths = _rows(steps[-1]), self.mains[-1].widths
+        self.sensors, self.model = steps[-1].sensors, self.rows.model
 
-    def blaming(self, findings: Iterable[Finding]) -> "Block":
+    def blaming(self, findings: Collection[Finding]) -> "Block":
         """The same steps, with the sensors that these findings have isolated among the blamed."""
-        if not (isolated := {f.sensor for f in findings if f.fault and f.sensor is not None}):
+        if not (isolated := findings and {f.sensor for f in findings if f.fault and f.sensor is not None}):
             return self
         block = copy(self)
-        block.blamed = isolated.union(self.blamed)
+        block.blamed = {*isolated, *self.blamed}
         return block
 
     def rests_on(self, sensors: Collection[int]) -> bool:
@@ -75,21 +80,13 @@ class Block:
         main = self.mains[-1]
         return bool(sensors) and not set(sensors).isdisjoint(main.sensors[main.fused].tolist())
 
-    @property
-    def model(self) -> Model:
-        return self.rows.model
-
-    @property
-    def rows(self) -> PredictedSensors:
-        return _rows(self.steps[-1])
-
     @cached_property
     def errors(self) -> Floats:
         """y − Cx in the sensors' own units, before any turn was fused; NaN where none came."""
         steps, rows = self.steps, self.rows
         states = [(step.turn.without if step.turn else step.estimate).x for step in steps]
         if steps[0].rows is rows and not rows.model.p:
-            expected = np.dot(states, rows.C.T) + rows.model.offset[rows.sensors]
+            expected = np.array(states).dot(rows.C.T) + rows.offset
         else:
             expected = np.array(
                 [
@@ -102,31 +99,37 @@ class Block:
 
     @cached_property
     def residuals(self) -> Residuals:
-        steps, noise = self.steps, self.rows.noise
-        if any(step.timing for step in steps):
-            noise = np.array([step.timing.noise if step.timing else noise for step in steps])
+        steps, rows = self.steps, self.rows
         surprise, fused = np.array([s.surprise for s in steps]), np.array([s.fused for s in steps])
-        leverage = np.array([_seen(step) for step in steps]) / noise
-        share = np.where(fused, 1 - leverage, 1 + leverage)
-        share[share < _ROUNDING] = np.inf
-        residual = self.errors / np.sqrt(share * noise)
+        noise, seen = np.array([(s.timing or rows).noise for s in steps]), np.array([*map(_seen, steps)])
+        variance = noise - seen
+        if not (all_fused := np.count_nonzero(fused) == fused.size):
+            variance = np.where(fused, variance, noise + seen)
+        share = variance / noise
+        if not share.item(share.argmin()) >= _ROUNDING:
+            lost = share < _ROUNDING
+            variance[lost], share[lost] = np.inf, 0.0
+        residual = self.errors / np.sqrt(variance)
         if self.widths.fused is not None:
-            unrest = np.array([[max(1.0, step.before.gate.restlessness)] for step in steps])
-            widths = unrest * self.widths.fused[self.sensors]
+            unrest = np.array([step.before.gate.restlessness for step in steps])
+            widths = np.maximum(unrest, 1.0)[:, None].dot(self.widths.fused[self.sensors][None])
             surprise, residual = surprise / widths, residual / widths
-        heard = np.isfinite(surprise + residual)
-        if faulty := self.mains[-1].faulty:  # what a sensor reads once it is out is evidence against no other
-            heard &= fused | ~np.isin(self.sensors, list(faulty))
-        if np.count_nonzero(heard) < heard.size:
-            surprise, residual = np.where(heard, surprise, 0.0), np.where(heard, residual, 0.0)
-        share[share == np.inf] = 0.0
-        usual = noise if noise.ndim == 1 else 1 / (1 / noise).mean(axis=0)
-        return Residuals(heard, fused & heard, surprise, residual, share, usual, heard.sum(axis=0))
+        heard, peaks = fused, (largest(np.abs(surprise)), largest(np.abs(residual)))
+        if not (all_fused and math.isfinite(peaks[0] + peaks[1])):
+            heard = np.isfinite(surprise + residual)
+            if faulty := self.mains[-1].faulty:  # what it reads once it is out is evidence against no other
+                heard &= fused | ~np.isin(self.sensors, list(faulty))
+            surprise, residual, share = (np.where(heard, part, 0.0) for part in (surprise, residual, share))
+            fused, peaks = fused & heard, (largest(np.abs(surprise)), largest(np.abs(residual)))
+        return Residuals(heard, fused, surprise, residual, share, noise, column_sums(heard), *peaks)
 
     @property
     def virtual(self) -> VirtualErrors | None:
         """From the main filter's turns, or from all that the shadow heard. None if there are none."""
-        return self._virtual if self.mains is not self.steps or any(s.turn for s in self.steps) else None
+        for step in self.steps:
+            if step.turn or self.mains is not self.steps:
+                return self._virtual
+        return None
 
     @cached_property
     def _virtual(self) -> VirtualErrors | None:

@@ -9,7 +9,7 @@ import numpy as np
 
 from fewsense.models.model import Model
 from fewsense.runtime.config.settings import Settings
-from fewsense.runtime.core.checks.block import BLOCK_STEPS, Block, Check
+from fewsense.runtime.core.checks.block import BLOCK_STEPS, Block
 from fewsense.runtime.core.checks.filter_check import FilterCheck
 from fewsense.runtime.core.checks.frozen_check import FrozenCheck
 from fewsense.runtime.core.checks.jump_check import JumpCheck
@@ -32,7 +32,7 @@ class Diagnosis:
         self.main = FilterCheck("The chosen sensors", optimal=settings.estimator == "kalman")
         self.rotation = TurnLevel("The rotating sensors miss their virtual values")
         self.frozen, self._outliers, self._jumps = FrozenCheck(model, may_repeat), OutlierCheck(), JumpCheck()
-        self._each_step: list[Check] = [self.frozen, self._outliers, RejectionCheck(settings.lost_after)]
+        self._rejections = RejectionCheck(settings.lost_after)
         self.shadow = ShadowCheck(model, settings, may_repeat)
         """Its `study` is the heavy part, and may run on another thread."""
         self.of_step: list[Finding] = []
@@ -72,19 +72,18 @@ class Diagnosis:
         if len(waiting) > lag and waiting[-1 - lag].step > self._examined:
             found = self.of_block + self.of_shadow
             doubted = [f.sensor for f in found if f.sensor is not None] if found else ()
-            one = Block([revise(waiting[-1 - lag]) if lag else step], blamed=doubted)
+            one = Block([revise(waiting[-1 - lag]) if lag else step], None, doubted)
             self._examined = one.steps[0].step
-            self.of_step = [finding for check in self._each_step for finding in check.examine(one)]
+            self.of_step = (
+                self.frozen.examine(one) + self._outliers.examine(one) + self._rejections.examine(one)
+            )
         count = BLOCK_STEPS
         if step.sensors is not waiting[0].sensors:  # a block has one set of sensors
             count = min(count, sum(other.sensors is waiting[0].sensors for other in waiting))
         if len(waiting) < count + lag:
             return None
-        block, self.waiting = Block([revise(earlier) for earlier in waiting[:count]]), waiting[count:]
-        with np.errstate(all="ignore"):
-            self._examine(
-                block.blaming(self.of_shadow + self.of_step) if self.of_shadow or self.of_step else block
-            )
+        block, self.waiting = Block([*map(revise, waiting[:count])]), waiting[count:]
+        self._examine(block.blaming(self.of_shadow + self.of_step))
         return block
 
     def take(self, evidence: Evidence) -> None:
@@ -101,9 +100,10 @@ class Diagnosis:
             check.reset()
         self.of_step, self.of_block, self.of_shadow, self.waiting = [], [], [], []
 
+    @np.errstate(all="ignore")
     def _examine(self, block: Block) -> None:
         jumps = self._jumps.examine(block)
-        if any(finding not in self.of_block for finding in jumps):
+        if jumps and any(finding not in self.of_block for finding in jumps):
             self._clean_blocks = 0
         self.of_block = self.main.examine(block) + jumps
         if self.rotates:  # otherwise only doubted sensors have turns, and they are no fair sample

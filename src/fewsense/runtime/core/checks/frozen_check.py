@@ -9,12 +9,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
-from fewsense.arrays import Floats, Indices, Mask
 from fewsense.models.model import Model
 from fewsense.runtime.core.checks.block import Block
 from fewsense.runtime.core.finding import Cause, Fault, Finding
+from fewsense.runtime.core.step import Step, Turn
 
 _FROZEN, _SUSPECT = math.log(1e-8), math.log(1e-3)
 _SHORTEST_RUN, _STEPS_SUSPECTED = 6, 20
@@ -30,8 +28,8 @@ class _Repeats:
     earlier: int = 0
     """Repeats before this run."""
     frozen: bool = False
-    resolution: float = 0.0
-    """As the repeated value and the one before it show it. An error code alone is a round number."""
+    first_values: tuple[float, ...] = ()
+    """The repeated value and the one before it show the resolution. An error code alone is a round number."""
 
 
 class FrozenCheck:
@@ -41,8 +39,8 @@ class FrozenCheck:
         self.reset()
 
     def reset(self) -> None:
-        self._last, self._last_but_one = np.full((2, self._m), np.nan)
-        self._readings = np.zeros(self._m, dtype=np.int64)
+        self._last, self._last_but_one = [math.nan] * self._m, [math.nan] * self._m
+        self._readings = [0] * self._m
         self._repeats: dict[int, _Repeats] = {}
         self._running: set[int] = set()
         self._suspects: dict[int, int] = {}
@@ -54,9 +52,9 @@ class FrozenCheck:
     def examine(self, block: Block) -> list[Finding]:
         heard: set[int] = set()
         for step in block.steps:
-            heard |= self._add(block.model, step.sensors, step.readings)
+            self._add(block.model, step, heard)
             if step.turn:
-                heard |= self._add(block.model, step.turn.sensors, step.turn.readings)
+                self._add(block.model, step.turn, heard)
         if not (heard or self._suspects):
             return []
         main, findings = block.mains[-1], []
@@ -70,53 +68,54 @@ class FrozenCheck:
             chance = self._log_chance(block.model, sensor)
             repeats.frozen |= chance < _FROZEN and repeats.run >= max(_SHORTEST_RUN, 3 * repeats.longest)
             if repeats.frozen:
-                findings.append(Finding.of(sensor, Fault(None, 0.0, float(self._last[sensor])), firm=True))
+                findings.append(Finding.of(sensor, Fault(None, 0.0, self._last[sensor]), firm=True))
             elif chance < _SUSPECT and sensor not in main.sensors:  # it is seldom heard, so ask to hear it
                 self._suspects[sensor] = main.step + _STEPS_SUSPECTED
         return findings + [Finding(Cause.FROZEN, False, sensor) for sensor in self._suspects]
 
-    def _add(self, model: Model, sensors: Indices, readings: Floats) -> set[int]:
-        """Returns the sensors that repeated themselves."""
-        if math.isnan(readings.dot(readings)):
-            sensors, readings = sensors[readings == readings], readings[readings == readings]
-        same = readings == (last := self._last[sensors])
-        repeated = (
-            self._follow_runs(model, sensors, same) if self._running or np.count_nonzero(same) else set()
-        )
-        self._last[sensors], self._last_but_one[sensors] = readings, last
-        self._readings[sensors] += 1
-        return repeated
+    def _add(self, model: Model, heard: Step | Turn, repeated: set[int]) -> None:
+        """The sensors that repeated themselves are added to `repeated`."""
+        last, last_but_one, counts, running = self._last, self._last_but_one, self._readings, self._running
+        readings = heard.readings.tolist()
+        for slot, sensor in enumerate(heard.sensors.tolist()):
+            if (reading := readings[slot]) != reading:
+                continue
+            if reading != last[sensor]:
+                if sensor in running:
+                    self._end_run(sensor)
+            elif not self._may_repeat(sensor):
+                self._extend_run(model, sensor)
+                repeated.add(sensor)
+            last[sensor], last_but_one[sensor] = reading, last[sensor]
+            counts[sensor] += 1
 
-    def _follow_runs(self, model: Model, sensors: Indices, same: Mask) -> set[int]:
-        for sensor in self._running.intersection(sensors[~same].tolist()) if self._running else ():
-            repeats = self._repeats[sensor]
-            if not repeats.frozen:
-                repeats.longest, repeats.earlier = (
-                    max(repeats.longest, repeats.run),
-                    repeats.earlier + repeats.run,
-                )
-            repeats.run, repeats.frozen = 0, False
-            self._running.remove(sensor)
-        repeated = {sensor for sensor in sensors[same].tolist() if not self._may_repeat(sensor)}
-        for sensor in repeated:
-            if sensor not in self._repeats:
-                self._repeats[sensor] = _Repeats(int(model.facts.longest_repeat[sensor]))
-            repeats = self._repeats[sensor]
-            if not repeats.run:
-                repeats.resolution = _resolution(self._last.item(sensor), self._last_but_one.item(sensor))
-            repeats.run += 1
-        self._running |= repeated
-        return repeated
+    def _extend_run(self, model: Model, sensor: int) -> None:
+        if sensor not in self._repeats:
+            self._repeats[sensor] = _Repeats(int(model.facts.longest_repeat[sensor]))
+        repeats = self._repeats[sensor]
+        if not repeats.run:
+            repeats.first_values = self._last[sensor], self._last_but_one[sensor]
+        repeats.run += 1
+        self._running.add(sensor)
+
+    def _end_run(self, sensor: int) -> None:
+        repeats = self._repeats[sensor]
+        if not repeats.frozen:
+            repeats.longest = max(repeats.longest, repeats.run)
+            repeats.earlier += repeats.run
+        repeats.run, repeats.frozen = 0, False
+        self._running.remove(sensor)
 
     def _log_chance(self, model: Model, sensor: int) -> float:
-        repeats, value = self._repeats[sensor], float(self._last[sensor])
-        before = int(self._readings[sensor]) - repeats.run
+        repeats, value = self._repeats[sensor], self._last[sensor]
+        before = self._readings[sensor] - repeats.run
         # Where most sensors repeat themselves, the site is steady or coarsely measured.
-        steady = 2 * len(self._running) >= np.count_nonzero(self._readings)
+        steady = 2 * len(self._running) >= self._m - self._readings.count(0)
         if value == 0 or (steady and before - repeats.earlier < _HISTORY_NEEDED):
             return 0.0
         change = math.sqrt(2 * model.variances[sensor] + model.C[sensor] @ model.Q @ model.C[sensor])
-        chance = max((repeats.earlier + 1) / (before + 2), 0.8 * repeats.resolution / change)
+        resolution = _resolution(*repeats.first_values)
+        chance = max((repeats.earlier + 1) / (before + 2), 0.8 * resolution / change)
         return repeats.run * math.log(chance)
 
 

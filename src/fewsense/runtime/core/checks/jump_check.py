@@ -32,19 +32,20 @@ class JumpCheck:
         if len(block.sensors) == block.model.m:  # there is nobody to call in
             return []
         residuals, limit = block.residuals, max(_SUDDEN, block.model.largest_move)
+        if not (self._blocks_left or self._jumps or residuals.largest_surprise >= limit):
+            return []
         self._blocks_left = {sensor: left - 1 for sensor, left in self._blocks_left.items() if left > 1}
-        if self._jumps or np.abs(residuals.surprise).max() >= limit:
-            sudden = (np.abs(residuals.surprise) >= limit) & residuals.fused
-            sudden &= residuals.share < _UNCHECKED_SHARE
-            jumps, self._jumps = self._jumps, {}
-            for slot in np.flatnonzero(sudden.any(axis=0) | np.isin(block.sensors, list(jumps))).tolist():
-                sensor = int(block.sensors[slot])
-                jump = jumps.get(sensor, 0.0)
-                for row in np.flatnonzero(residuals.heard[:, slot]).tolist():
-                    surprise = float(residuals.surprise[row, slot])
-                    if jump and surprise / jump > -_TAKEN_BACK:
-                        self._blocks_left[sensor] = _BLOCKS_SUSPECTED
-                    jump = surprise if sudden[row, slot] and not jump else 0.0
-                if jump:
-                    self._jumps[sensor] = jump
+        sudden = (np.abs(residuals.surprise) >= limit) & residuals.fused
+        sudden &= residuals.share < _UNCHECKED_SHARE
+        jumps, self._jumps = self._jumps, {}
+        for slot in np.flatnonzero(sudden.any(axis=0) | np.isin(block.sensors, list(jumps))).tolist():
+            sensor = int(block.sensors[slot])
+            jump = jumps.get(sensor, 0.0)
+            for row in np.flatnonzero(residuals.heard[:, slot]).tolist():
+                surprise = float(residuals.surprise[row, slot])
+                if jump and surprise / jump > -_TAKEN_BACK:
+                    self._blocks_left[sensor] = _BLOCKS_SUSPECTED
+                jump = surprise if sudden[row, slot] and not jump else 0.0
+            if jump:
+                self._jumps[sensor] = jump
         return [Finding(Cause.BIASED, False, sensor) for sensor in self._blocks_left]

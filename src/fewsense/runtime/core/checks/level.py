@@ -2,7 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from fewsense.runtime.core.checks.block import BLOCK_STEPS, Block
 from fewsense.runtime.core.checks.bounds import mean_square_quantile
@@ -22,12 +23,32 @@ _CAP = 10.0
 _RECOVERED = 8.0
 
 
-class Measure(NamedTuple):
+@dataclass(slots=True)
+class Measure:
     level: float
     dof: float = 1.0
     """Of independent errors."""
     ceiling: float | None = None
     """Of errors that are not: all that theory says is that the level stays under this."""
+
+
+@dataclass(slots=True)
+class _Fading:
+    kept: float
+    total: float = 0.0
+    weight: float = 0.0
+    spread: float = 0.0
+    """Σ weight² / dof."""
+
+    def add(self, level: float, dof: float) -> float:
+        """Returns the mean."""
+        kept = self.kept
+        self.total, self.weight = kept * self.total + level, kept * self.weight + 1
+        self.spread = kept * kept * self.spread + 1 / dof
+        return self.total / self.weight
+
+    def limit(self, ceiling: float | None, allowed: float) -> float:
+        return max(ceiling or mean_square_quantile(self.weight**2 / self.spread), allowed)
 
 
 class Level(ABC):
@@ -43,12 +64,11 @@ class Level(ABC):
 
     def reset(self) -> None:
         self.raised, self._streak, self._excess, self._recovery = False, 0, 1.0, 0.0
-        # Per memory: the weighted sum of levels, the sum of weights, and Σ weight² / dof.
-        self._sums = [[0.0, 0.0, 0.0] for _ in _KEPT]
+        self._fast, self._slow = map(_Fading, _KEPT)
 
     def take_over(self, old: "Level") -> None:
         self.ratio, self.raised, self._streak, self._excess = old.ratio, old.raised, old._streak, old._excess
-        self._sums = [sums[:] for sums in old._sums]
+        self._fast, self._slow = replace(old._fast), replace(old._slow)
 
     def examine(self, block: Block) -> list[Finding]:
         if (measure := self._measure(block)) and math.isfinite(measure.level):
@@ -64,19 +84,14 @@ class Level(ABC):
     def _measure(self, block: Block) -> Measure | None: ...
 
     def _add(self, measure: Measure, allowed: float) -> None:
-        level, dof, ceiling = measure
-        level = min(level, _CAP * max(allowed, ceiling or 0.0))
-        for kept, sums in zip(_KEPT, self._sums, strict=True):
-            sums[:] = kept * sums[0] + level, kept * sums[1] + 1, kept * kept * sums[2] + 1 / dof
-        fast, slow = (total / weight for total, weight, _ in self._sums)
+        dof, ceiling = measure.dof, measure.ceiling
+        level = min(measure.level, _CAP * (ceiling if ceiling and ceiling > allowed else allowed))
+        fast, slow = self._fast.add(level, dof), self._slow.add(level, dof)
         self.ratio = math.sqrt(fast if level == measure.level else measure.level)
         if self.raised:
             self._weigh_recovery(level, max(dof, BLOCK_STEPS), allowed)
         elif self._streak or level > (1 + allowed) / 2:
-            fast_limit, slow_limit = (
-                max(ceiling or mean_square_quantile(weight**2 / spread), allowed)
-                for _, weight, spread in self._sums
-            )
+            fast_limit, slow_limit = self._fast.limit(ceiling, allowed), self._slow.limit(ceiling, allowed)
             over = level > (1 + slow_limit) / 2 and (fast > fast_limit or slow > slow_limit)
             self._streak = self._streak + 1 if over else max(self._streak - 1, 0)
             self.raised, self._excess = self._streak >= self._patience, max(fast, slow)

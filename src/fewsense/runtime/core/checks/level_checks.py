@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, Mask
+from fewsense.arrays import Floats, Indices, Mask, row_sums
 from fewsense.estimators.spread import Diffuse, Estimate, Spread
 from fewsense.runtime.core.checks.block import Block, Residuals
 from fewsense.runtime.core.checks.bounds import Spectrum
@@ -17,8 +17,8 @@ class InnovationLevel(Level):
     """Readings against their forecasts. They may all move together, so a step has one degree of freedom."""
 
     def _measure(self, block: Block) -> Measure | None:
-        counted = _counted(block.residuals)
-        level, steps = _mean(np.square(block.residuals.surprise), counted.astype(float), block)
+        residuals = block.residuals
+        level, steps, _ = _mean(residuals.surprise, residuals.largest_surprise, _counted(residuals), block)
         return Measure(level, steps) if steps else None
 
 
@@ -26,9 +26,10 @@ class ResidualLevel(Level):
     """Readings against each other. Weighted by their shares, residuals are nearly independent."""
 
     def _measure(self, block: Block) -> Measure | None:
-        weights = np.minimum(block.residuals.share, _counted(block.residuals))
-        level, steps = _mean(np.square(block.residuals.residual), weights, block)
-        dof = steps if block.model.correlated else max(steps, float(weights.sum()))
+        residuals = block.residuals
+        weights = np.minimum(residuals.share, _counted(residuals))
+        level, steps, weight = _mean(residuals.residual, residuals.largest_residual, weights, block)
+        dof = weight if weight > steps and not block.model.correlated else steps
         return Measure(level, dof) if steps else None
 
 
@@ -105,27 +106,28 @@ class GapLevel(Level):
         return Measure(power / expected, ceiling=ceiling / expected) if expected > 0 else None
 
 
-def _counted(residuals: Residuals) -> Mask:
-    """A few rejected readings are spikes. When most are rejected, the model is in question."""
+def _counted(residuals: Residuals) -> Floats:
+    """1 or 0. A few rejected readings are spikes. When most are rejected, the model is in question."""
     fused, heard = residuals.fused, residuals.heard
-    if np.count_nonzero(fused) == np.count_nonzero(heard):
-        return fused
-    counted: Mask = fused | (heard & (2 * fused.sum(axis=1) < heard.sum(axis=1))[:, None])
-    return counted
+    if fused is not heard and np.count_nonzero(fused) < np.count_nonzero(heard):
+        fused = fused | (heard & (2 * fused.sum(axis=1) < heard.sum(axis=1))[:, None])
+    return fused.astype(float)
 
 
-def _mean(powers: Floats, weights: Floats, block: Block) -> tuple[float, int]:
-    """The mean over steps of each step's weighted mean, and the number of steps that had any weight."""
-    capped = np.minimum(powers, _LARGEST_POWER)
+def _mean(errors: Floats, peak: float, weights: Floats, block: Block) -> tuple[float, int, float]:
+    """The mean over steps of each step's weighted mean square, the steps that had any weight, and that."""
+    powers = errors * errors
+    capped = np.minimum(powers, _LARGEST_POWER) if peak * peak > _LARGEST_POWER else powers
+    totals = row_sums(weights)
     if block.blamed:
         # The filter passes a fault on to the other sensors: excuse them as much again as the blamed show.
         blamed = np.isin(block.sensors, list(block.blamed))
         others, own, total = capped * weights @ ~blamed, powers * weights @ blamed, weights @ ~blamed
         means = np.maximum(others - own, np.minimum(others, total)) / total
     else:
-        means = np.vecdot(capped, weights) / weights.sum(axis=1)
+        means = row_sums(capped * weights) / totals
     levels = [level for level in means.tolist() if level == level]
-    return sum(levels) / max(1, len(levels)), len(levels)
+    return sum(levels) / (len(levels) or 1), len(levels), sum(totals.tolist())
 
 
 def _virtual_powers(block: Block) -> tuple[Floats, Mask, Indices]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices
+from fewsense.arrays import Floats, Indices, column_sums
 from fewsense.runtime.core.checks.block import Residuals
 
 FAST, SLOW = 0, 1
@@ -12,7 +12,7 @@ _CLIP = 8.0
 
 
 class Memory:
-    """`mean`, `power`, `weight` and `chance` have a FAST and a SLOW row, and a column per sensor."""
+    """`mean`, `power`, `weight` and `variance` have a FAST and a SLOW row, and a column per sensor."""
 
     def __init__(self, sensors: Indices) -> None:
         self.sensors, self._sums = sensors, np.zeros((8, len(sensors)))
@@ -28,20 +28,16 @@ class Memory:
         return self._sums[2:4] / self.weight
 
     @property
-    def chance(self) -> Floats:
-        """The deviation of the mean of white residuals."""
-        chance: Floats = np.sqrt(self._sums[6:8]) / self.weight
-        return chance
+    def variance(self) -> Floats:
+        """Of the mean of white residuals."""
+        return self._sums[6:8] / (self.weight * self.weight)
 
     def add(self, block: Residuals) -> None:
-        residual, counts, sums = block.residual, block.counts, self._sums
-        squares = np.square(residual)
-        if squares.max() > _CLIP**2:
+        residual, counts = block.residual, block.counts
+        if block.largest_residual > _CLIP:
             # A wild step is scaled as a whole, which keeps the pattern that tells whose fault it was.
             peaks = np.abs(residual * block.fused).max(axis=1, keepdims=True)
             residual = np.clip(residual * (_CLIP / np.maximum(peaks, _CLIP)), -_CLIP, _CLIP)
-            squares = np.square(residual)
-        sums *= np.exp(_LOG_KEPT * counts)
-        sums[0:2] += residual.sum(axis=0)
-        sums[2:4] += squares.sum(axis=0)
-        sums[4:] += counts
+        total, squares = column_sums(residual), column_sums(residual * residual)
+        self._sums *= np.exp(_LOG_KEPT.dot(counts[None]))
+        self._sums += np.array([total, total, squares, squares, counts, counts, counts, counts])

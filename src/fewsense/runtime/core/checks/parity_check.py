@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, any_root, median
+from fewsense.arrays import Floats, Indices, any_root, largest, median
 from fewsense.models.model import Model
 from fewsense.runtime.core.checks.bias_check import CLEAR_LEAD, MAJORITY
 from fewsense.runtime.core.checks.block import MEDIAN_OF_NORMAL, Block
@@ -59,11 +59,16 @@ class ParityCheck:
         self._isolated, self._blocks = -1, 0
 
     def examine(self, block: Block) -> list[Finding]:
-        step, model = max(reversed(block.steps), key=lambda step: step.estimate.used), block.model
+        step, model = block.steps[0], block.model
+        for later in block.steps:
+            if later.estimate.used >= step.estimate.used:
+                step = later
         before, self._isolated = self._isolated, -1
-        if block.widths.own is None or model.correlated or np.count_nonzero(heard := step.fused) < MAJORITY:
+        heard, readings = step.fused, step.aligned
+        if block.widths.own is None or model.correlated or (count := np.count_nonzero(heard)) < MAJORITY:
             return []
-        readings = step.aligned if heard.all() else np.where(heard, step.aligned, block.rows.values(step))
+        if count < len(heard):
+            readings = np.where(heard, readings, block.rows.values(step))
         if self._sensors is not step.sensors:
             self._sensors, self._means, self._powers = step.sensors, readings, np.ones(len(heard))
             return []
@@ -73,8 +78,8 @@ class ParityCheck:
             self._heard, self._parity = key, Parity(self._rows[step.sensors[heard]])
         change, powers = readings - self._means, self._powers[heard]
         scores = self._parity.scores(z := (change / np.sqrt(block.rows.noise))[heard])
-        squares = np.square(scores)
-        if squares.max() > _FAR**2 and (found := self._isolate(step, block.mains[-1], z, scores)):
+        squares = scores * scores
+        if largest(squares) > _FAR**2 and (found := self._isolate(step, block.mains[-1], z, scores)):
             self._isolated, bias = found
             self._blocks = self._blocks + 1 if self._isolated == before else 1
             return [Finding.of(self._isolated, Fault(bias, 1.0), firm=self._blocks >= _FIRM_AFTER)]

@@ -27,7 +27,7 @@ class ScatterCheck:
 
     def examine(self, block: Block) -> list[Finding]:
         residuals = block.residuals
-        self._calm_blocks = 0 if np.abs(residuals.residual).max() > _WAKING else self._calm_blocks + 1
+        self._calm_blocks = 0 if residuals.largest_residual > _WAKING else self._calm_blocks + 1
         if self._calm_blocks >= (_BLOCKS_AWAKE if self._memory else 1):
             self._memory, self._last = None, -1
             return []

@@ -6,11 +6,11 @@ the model's own spread rules its value out. Otherwise the plant has jumped, and 
 follow.
 """
 
+import math
 from bisect import bisect
 from collections.abc import Iterable
 from functools import cache, cached_property
 from statistics import NormalDist
-from typing import NamedTuple
 
 import numpy as np
 
@@ -33,12 +33,8 @@ _IMPLAUSIBLE = 6.0
 # Where a plant has no long-run spread, a change of unknown size is taken as this many present deviations.
 _UNBOUNDED_CHANGE = 30.0
 
-
-class Screening(NamedTuple):
-    prior: Estimate
-    rejected: Mask | None
-    memory: GateMemory
-    jumped: bool = False
+Screening = tuple[Estimate, Mask | None, GateMemory, bool]
+"""The prior to go on from, the rejected, the new memory, and whether the plant has jumped."""
 
 
 def screen(
@@ -54,17 +50,32 @@ def screen(
 
     A `width` of 0 rejects nothing.
     """
-    ranked = sorted([abs(size) for size in surprise.tolist() if size == size])
+    ranked = [abs(size) for size in surprise.tolist() if size == size]
     if not ranked:
-        return Screening(prior, None, memory)
+        return prior, None, memory, False
 
+    ranked.sort()
     restlessness, typical = memory.restlessness, ranked[(len(ranked) - 1) // 2]
-    limit = (width or np.inf) * max(1.0, restlessness)
+    limit = (width or math.inf) * (restlessness if restlessness > 1 else 1.0)
     if typical <= limit:
-        restlessness += _RESTLESSNESS_RATE * (_unrest(ranked, limit) - restlessness)
-    if not width or (ranked[-1] <= min(limit, _IMPLAUSIBLE) and not memory.streaks):
-        return Screening(prior, None, GateMemory(restlessness, memory.streaks))
+        restlessness += _RESTLESSNESS_RATE * (_unrest(ranked, typical, limit) - restlessness)
+    if not width or (ranked[-1] <= limit and ranked[-1] <= _IMPLAUSIBLE and not memory.streaks):
+        return prior, None, GateMemory(restlessness, memory.streaks), False
+    return _reject(
+        roster, prior, readings, surprise, deviations, memory._replace(restlessness=restlessness), limit
+    )
 
+
+def _reject(
+    roster: Roster,
+    prior: Estimate,
+    readings: Floats,
+    surprise: Floats,
+    deviations: Floats,
+    memory: GateMemory,
+    limit: float,
+) -> Screening:
+    restlessness = memory.restlessness
     sizes, streaks = np.abs(surprise), np.zeros(len(surprise), dtype=int)
     for sensor, streak in memory.streaks.items():
         if sensor in roster.slots:
@@ -73,7 +84,7 @@ def screen(
     rejected = sizes > np.where(outside, min(limit, _IMPLAUSIBLE), limit)
     streaks = np.where(np.isnan(sizes), streaks, np.where(rejected, streaks + 1, 0))
     if not streaks.any():
-        return Screening(prior, None, GateMemory(restlessness))
+        return prior, None, GateMemory(restlessness), False
 
     latest, repeated = Latest(roster.indices, surprise, readings), np.zeros(len(sizes), dtype=bool)
     if (earlier := memory.latest) is not None and earlier.sensors is roster.indices:
@@ -97,8 +108,8 @@ def screen(
         streaks = np.where(rejected, streaks, 0)
     kept = {roster.members[slot]: int(streaks[slot]) for slot in np.flatnonzero(streaks)}
     if movers is not None:
-        return Screening(prior, rejected, GateMemory(restlessness, kept), True)
-    return Screening(prior, rejected, GateMemory(restlessness, kept, latest, test.unsure(repeated)))
+        return prior, rejected, GateMemory(restlessness, kept), True
+    return prior, rejected, GateMemory(restlessness, kept, latest, test.unsure(repeated)), False
 
 
 def after_unknown_change(roster: Roster, prior: Estimate, sensors: Iterable[int]) -> Estimate:
@@ -112,10 +123,11 @@ def after_unknown_change(roster: Roster, prior: Estimate, sensors: Iterable[int]
     return prior if isinstance(prior.spread, Diffuse) else Estimate(prior.x, Spread(P))
 
 
-def _unrest(ranked: list[float], limit: float) -> float:
+def _unrest(ranked: list[float], typical: float, limit: float) -> float:
     """The mean size of the innovations within the limit, over a unit normal's. No one of them can set it."""
-    most = _MOST_TIMES_TYPICAL * ranked[(len(ranked) - 1) // 2] / _usual_median(len(ranked))
-    counted, whole = bisect(ranked, limit), bisect(ranked, min(most, limit))
+    most = _MOST_TIMES_TYPICAL * typical / _usual_median(len(ranked))
+    counted = bisect(ranked, limit)
+    whole = bisect(ranked, most, 0, counted)
     return (sum(ranked[:whole]) + most * (counted - whole)) / counted / _MEAN_OF_NORMAL
 
 

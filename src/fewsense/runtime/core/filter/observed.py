@@ -13,6 +13,7 @@ from fewsense.runtime.core.open_step import OpenStep
 
 # A log whose readings lay further than this from their steps has taught its model their timing.
 _ASYNCHRONOUS_LOG = 0.02
+_ABSENT = repeat(math.nan)
 
 
 @dataclass(slots=True)
@@ -36,11 +37,11 @@ class Observed:
     @classmethod
     def of(cls, step: OpenStep, roster: Roster, holds: dict[int, Hold], held: dict[int, float]) -> "Observed":
         """`holds` are the sensors that report on change, and `held` the values that stand for silent ones."""
-        members, slots = roster.members, roster.slots
-        observed = cls(np.fromiter(map(step.values.get, members, repeat(math.nan)), float, len(members)))
+        members = roster.members
+        observed = cls(np.fromiter(map(step.values.get, members, _ABSENT), float, len(members)))
         if not (step.offsets or held):
             return observed
-        size = len(members)
+        size, slots = len(members), roster.slots
         counts, noise = np.ones(size, dtype=np.intp), np.ones(size)
         offsets = np.fromiter(map(step.offsets.get, members, repeat(0.0)), float, size)
         wander, bands = np.abs(offsets), np.zeros(size)

@@ -4,8 +4,9 @@ Either only marks the steps. They are filtered again, gate included, when the ne
 outcome does not depend on the order of arrival.
 """
 
+import math
 from collections import deque
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -48,14 +49,15 @@ class Record:
     surprise: Floats = field(init=False)
     fused: Mask = field(init=False)
     timing: Timing | None = None
-    rejected: list[int] = field(default_factory=list)
+    rejected: Sequence[int] = ()
     """Beyond the gate."""
     jumped: bool = False
     failed: bool = False
-    booked: Indices | Mask | None = None
+    booked: Indices | None = None
     """The readings of each sensor that the ledger has as fused."""
-    booked_in_turn: dict[int, int] = field(default_factory=dict)
-    unfused: dict[int, int] = field(default_factory=dict)
+    booked_in_turn: Sequence[tuple[int, int]] = ()
+    unfused: Sequence[tuple[int, int]] = ()
+    """These two are pairs of a sensor and a count."""
 
 
 class Timeline:
@@ -76,7 +78,8 @@ class Timeline:
     @property
     def belief(self) -> Belief:
         """The present belief, with every late reading in it."""
-        self._refilter()
+        if self._stale:
+            self._refilter()
         return self._belief
 
     @property
@@ -92,7 +95,7 @@ class Timeline:
     def add(self, record: Record) -> None:
         self._filter(record)
         self._belief = record.after
-        self._from_start &= len(self._records) < self._reach
+        self._from_start = self._from_start and len(self._records) < self._reach
         self._records.append(record)
 
     def restart(self, belief: Belief) -> None:
@@ -158,14 +161,10 @@ class Timeline:
             residual, deviations = off_beat.innovations, off_beat.deviations
         surprise = record.surprise = residual / deviations
 
-        memory, beyond = before.gate, []
-        if out := [roster.slots[sensor] for sensor in record.excluded if sensor in roster.slots]:
-            beyond = [roster.members[slot] for slot in out if abs(surprise[slot]) > self.gate]
-            surprise = surprise.copy()
-            surprise[out] = y[out] = np.nan
-            if not record.excluded.isdisjoint(memory.streaks):
-                streaks = {sensor: n for sensor, n in memory.streaks.items() if sensor not in record.excluded}
-                memory = GateMemory(memory.restlessness, streaks)
+        memory = before.gate
+        beyond: list[int] = []
+        if out := record.excluded and record.excluded & roster.slots.keys():
+            surprise, beyond, memory = self._without(out, roster, y, surprise, memory)
         prior, rejected, memory, jumped = screen(roster, prior, y, surprise, deviations, memory, self.gate)
         if rejected is not None:
             y = np.where(rejected, np.nan, y)
@@ -174,14 +173,13 @@ class Timeline:
         record.fused = np.isfinite(y)
         try:
             if off_beat is None:
-                estimate, record.timing = estimator.update(prior, y, u), None
+                estimate, record.timing = estimator.correct(prior, y, u, record.fused, residual), None
             else:
                 estimate, record.timing = off_beat.update(prior, record.fused)
             if record.rotating:
                 estimate, record.turn = self._with_turn(record, roster, prior, estimate, u, memory)
-            # False for NaN too, which poisons a dot product.
-            x, std = estimate.x, estimate.spread.std
-            sound = x.dot(x) + std.dot(std) < np.inf
+            x, spread = estimate.x, estimate.spread
+            sound = _is_finite(x) and (spread is before.estimate.spread or _is_finite(spread.std))
         except (np.linalg.LinAlgError, ValueError):
             sound = False
         record.failed = not sound
@@ -190,10 +188,23 @@ class Timeline:
             record.fused, record.timing, record.turn = np.zeros_like(record.fused), None, None
             estimate = Estimate(roster.model.x0, estimator.initial().spread)
         record.after, record.rejected = Belief(estimate, False, u, memory), beyond
-        self._account(record, beyond + [roster.members[slot] for slot in out] if out else beyond)
+        self._account(record, [*beyond, *out])
         if jumped and not record.jumped:
             record.jumped = True
             self.on_jump()
+
+    def _without(
+        self, out: Collection[int], roster: Roster, y: Floats, surprise: Floats, memory: GateMemory
+    ) -> tuple[Floats, list[int], GateMemory]:
+        """Blank these sensors in `y`. Returns the others' scores, those beyond the gate, and its memory."""
+        slots = [roster.slots[sensor] for sensor in out]
+        beyond = [roster.members[slot] for slot in slots if abs(surprise[slot]) > self.gate]
+        surprise = surprise.copy()
+        surprise[slots] = y[slots] = np.nan
+        if not memory.streaks.keys().isdisjoint(out):
+            streaks = {sensor: n for sensor, n in memory.streaks.items() if sensor not in out}
+            memory = GateMemory(memory.restlessness, streaks)
+        return surprise, beyond, memory
 
     def _with_turn(
         self,
@@ -213,24 +224,29 @@ class Timeline:
     def _account(self, record: Record, unfused: list[int]) -> None:
         """Enter a step's verdicts, taking back those of an earlier pass."""
         ledger, counts, taken = self._ledger, record.observed.counts, record.taken
-        booked = record.fused if counts is None else record.fused * counts
-        change = booked if record.booked is None else booked.astype(np.int64) - record.booked
-        ledger.fused[record.roster.indices] += change
+        booked = record.fused.astype(np.intp) if counts is None else record.fused * counts
+        ledger.fused[record.roster.indices] += booked if record.booked is None else booked - record.booked
         record.booked = booked
         if record.rotating:
-            fused = set(record.turn.sensors[record.turn.fused].tolist()) if record.turn else set()
-            unfused = [*unfused, *record.rotating - fused]
-            for sensor in fused | record.booked_in_turn.keys():
-                count = taken.count_of(sensor) * (sensor in fused)
-                ledger.fused[sensor] += count - record.booked_in_turn.get(sensor, 0)
-                record.booked_in_turn[sensor] = count
+            fused = record.turn.sensors[record.turn.fused].tolist() if record.turn else []
+            unfused = [*unfused, *record.rotating.difference(fused)]
+            for sensor, count in record.booked_in_turn:
+                ledger.fused[sensor] -= count
+            record.booked_in_turn = [(sensor, taken.count_of(sensor)) for sensor in fused]
+            for sensor, count in record.booked_in_turn:
+                ledger.fused[sensor] += count
         if unfused or record.unfused:
-            for sensor, count in record.unfused.items():
+            for sensor, count in record.unfused:
                 ledger.dropped[sensor, Reason.OUTLIER] -= count
-            record.unfused = {sensor: taken.count_of(sensor) for sensor in unfused if sensor in taken.values}
-            for sensor, count in record.unfused.items():
+            record.unfused = [(sensor, taken.count_of(sensor)) for sensor in taken.values.keys() & unfused]
+            for sensor, count in record.unfused:
                 ledger.dropped[sensor, Reason.OUTLIER] += count
                 ledger.last_reason[sensor] = Reason.OUTLIER
+
+
+def _is_finite(values: Floats) -> bool:
+    """And with squares that are."""
+    return math.isfinite(values.dot(values))
 
 
 def _held(u: Floats | None, changes: Mapping[int, float], at_first: Floats) -> Floats | None:

@@ -7,6 +7,8 @@ refuse it, or hold it until other readings show whether time has really moved.
 import math
 from abc import ABC, abstractmethod
 from collections import deque
+from collections.abc import Collection
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from fewsense.runtime.config.settings import Settings
@@ -22,7 +24,8 @@ _LINGER_SECONDS = 0.02
 _FIRST_WAIT_STEPS = 5
 
 
-class Reading(NamedTuple):
+@dataclass(slots=True)
+class Reading:
     step: int
     sensor: int
     value: float
@@ -35,7 +38,8 @@ class Ruling(NamedTuple):
     refused: list[Reading]
 
 
-class Progress(NamedTuple):
+@dataclass(slots=True)
+class Progress:
     """How far a step's readings have come in."""
 
     first_arrival: float
@@ -112,8 +116,8 @@ class Clock(ABC):
         """When to close a step that has none. `held_up`: some were due, and none has come since either."""
 
     @abstractmethod
-    def leap_target(self, step: int, now: float, first_open: int | None) -> int:
-        """The step to leap to from `step`, were the gap too long to publish."""
+    def leap_target(self, step: int, now: float, opened: Collection[int]) -> int:
+        """The step to leap to from `step`, were the gap too long to publish. `opened` have readings."""
 
     @abstractmethod
     def steps_to_hear(self, step: int | None, now: float, lead: float) -> tuple[float, float, float]:
@@ -138,6 +142,8 @@ class WallClock(Clock):
     def __init__(self, dt: float, max_wait: float, lateness: int = 0, *, adapts: bool = False) -> None:
         super().__init__(dt, max_wait)
         self.tolerance = max(3 * dt, 1.0)
+        self._set_back, self._leapt = max(2 * dt, 0.1), max(5 * dt, 5.0)
+        """Seconds between two looks at the time that show a step of the clock."""
         self._last: float | None = None
         self._adapts = adapts
         at_first = min(max(0.0, max_wait - dt / 2), _FIRST_WAIT_STEPS * dt)
@@ -155,10 +161,10 @@ class WallClock(Clock):
         elif resuming and self.time_of(first_unused - 2) > now + self.tolerance:
             self.offset += first_unused - self.step_at(now)
             news = "is behind the checkpoint; step numbers keep rising"
-        elif moved < -max(2 * self.dt, 0.1):
+        elif moved < -self._set_back:
             self.offset += first_unused - self.step_at(now)
             news = f"went back {-moved:,.1f} s; step numbers keep rising"
-        elif moved > max(5 * self.dt, 5.0):
+        elif moved > self._leapt:
             self.woke_at = now
             news = f"leapt {moved:,.1f} s ahead, or it was suspended"
         if self.first is None:
@@ -200,7 +206,7 @@ class WallClock(Clock):
             wait = max(self.dt / 2 + self._delays.allowance, wait * held_up)
         return self.time_of(step) + max(wait, self.dt / 2)
 
-    def leap_target(self, step: int, now: float, first_open: int | None) -> int:
+    def leap_target(self, step: int, now: float, opened: Collection[int]) -> int:
         return self.step_at(now - self.max_wait)
 
     def steps_to_hear(self, step: int | None, now: float, lead: float) -> tuple[float, float, float]:
@@ -276,10 +282,10 @@ class DataClock(Clock):
             reached.popleft()
         return reached[0][1] + self.max_wait if reached else math.inf
 
-    def leap_target(self, step: int, now: float, first_open: int | None) -> int:
+    def leap_target(self, step: int, now: float, opened: Collection[int]) -> int:
         if self.due_empty(step, held_up=False) > now:
             return step
-        return self._reached[0][0] if first_open is None else min(first_open, self._reached[0][0])
+        return min([self._reached[0][0], *opened])
 
     def steps_to_hear(self, step: int | None, now: float, lead: float) -> tuple[float, float, float]:
         """A publisher may send the next step the moment it sees an estimate, so this keeps one in hand."""

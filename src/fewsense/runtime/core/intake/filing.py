@@ -77,6 +77,7 @@ class Filing:
             # An angle is checked on its way here, before it is laid on the line.
             if (valid := settings.source(name).valid) and not model.facts.wraps[sensor].any()
         }
+        self._blur = _RESENT_WITHIN * min(1.0, 1 / model.dt)
         self.inputs_taken = 0
         self._resume_from: int | None = None
         self._begun_at: float = -math.inf
@@ -210,6 +211,7 @@ class Filing:
         self.health.enrol(self.roster.members, excused_until)
         self._particular = self._valid.keys() | self.health.holds.keys()
         self._negligible = self.roster.negligible_offset
+        self._most_open = max(16, min(_MOST_OPEN_STEPS, _MOST_OPEN_READINGS // len(self.roster.members)))
 
     def _offset(self, offset: float) -> float:
         return offset if abs(offset) >= self._negligible else 0.0
@@ -304,21 +306,23 @@ class Filing:
             self._note_skew(reading, dropped=True)
 
     def _file(self, reading: Reading) -> None:
-        step, sensor, value, stamp, arrival = reading
+        step, arrival, clock = reading.step, reading.arrival, self.clock
         assert self.next_step is not None
-        position = (stamp - self.clock.phase) / self.clock.dt
+        position = (reading.stamp - clock.phase) / clock.dt
         offset = self._offset(position - step_of(position))
-        blur = _RESENT_WITHIN * min(1.0, 1 / self.clock.dt) if stamp == arrival else 0.0
-        if self.timeline.untouched and 0 < self.next_step - step <= self.settings.lateness:
-            self.next_step = step
+        blur = self._blur if reading.stamp == arrival else 0.0
         if step < self.next_step:
-            return self._file_late(reading, self.next_step - step, offset, blur)
-        open_step = self._open.get(step) or self._open.setdefault(step, OpenStep(arrival, arrival))
-        if not open_step.add(sensor, value, offset, blur):
-            return self.drops.count(sensor, Reason.DUPLICATE)
-        open_step.last_arrival = max(arrival, open_step.last_arrival)
-        if len(self._open) > 2 * self._most_open():  # only when closing is held up
-            self._discard_before(min(self._open) + self._most_open() // 2, Reason.SHED)
+            if not (self.timeline.untouched and self.next_step - step <= self.settings.lateness):
+                return self._file_late(reading, self.next_step - step, offset, blur)
+            self.next_step = step
+        if (open_step := self._open.get(step)) is None:
+            open_step = self._open[step] = OpenStep(arrival, arrival)
+        if not open_step.add(reading.sensor, reading.value, offset, blur):
+            return self.drops.count(reading.sensor, Reason.DUPLICATE)
+        if arrival > open_step.last_arrival:
+            open_step.last_arrival = arrival
+        if len(self._open) > 2 * self._most_open:  # only when closing is held up
+            self._discard_before(min(self._open) + self._most_open // 2, Reason.SHED)
         return None
 
     def _file_late(self, reading: Reading, age: int, offset: float, blur: float) -> None:
@@ -343,9 +347,6 @@ class Filing:
         self.drops.off_time(
             reading.sensor, reading.stamp - self.clock.present(reading.arrival), dropped=dropped
         )
-
-    def _most_open(self) -> int:
-        return max(16, min(_MOST_OPEN_STEPS, _MOST_OPEN_READINGS // len(self.roster.members)))
 
     def _turn(self, step: int) -> frozenset[int]:
         """The step's rotating sensors, less any that stand in as spares."""

@@ -201,11 +201,8 @@ class Health:
         self._last_offsets = taken.offsets
         alive, self._alive = self._alive, set()
         if in_step or alive or late or not self._followed.isdisjoint(heard):
-            self._longest_site_quiet = max(self._longest_site_quiet, self.site_quiet * self.heard_anything)
-            # A silence that long was the site's, and no sensor's own.
-            if self._blackout >= self._settings.lost_after:
-                for status in map(self.status, self._followed):
-                    status.quiet *= status.overdue
+            if self.site_quiet:
+                self._end_silence()
             self.site_quiet, self.heard_anything = 0, True
         else:
             self.site_quiet += 1
@@ -240,6 +237,13 @@ class Health:
                     self.open_until = max(self.open_until, cadence.latest_in(step or 0))
 
     # The rest is private
+
+    def _end_silence(self) -> None:
+        self._longest_site_quiet = max(self._longest_site_quiet, self.site_quiet * self.heard_anything)
+        # A silence that long was the site's, and no sensor's own.
+        if self._blackout >= self._settings.lost_after:
+            for status in map(self.status, self._followed):
+                status.quiet *= status.overdue
 
     def _follow_lapses(self, step: int, taken: OpenStep) -> set[int]:
         """Follow those that are synchronous no more. Returns the absent whose message may just be lost."""

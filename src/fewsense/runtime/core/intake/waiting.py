@@ -1,5 +1,7 @@
 """What the clock needs in order to say when a step closes: how complete it is, and how late readings come."""
 
+import math
+
 from fewsense.runtime.core.filter.roster import Roster
 from fewsense.runtime.core.intake.clocks import Clock, Progress
 from fewsense.runtime.core.intake.health import Health
@@ -32,11 +34,11 @@ def progress_of(taken: OpenStep, health: Health, roster: Roster, turn_until: flo
 
 def note_delay(clock: Clock, step: int, taken: OpenStep | None, late: LateReadings, later: OpenSteps) -> None:
     """Of many steps' readings sent at once only the newest counts, so that no step waits for a batch."""
-    delays = []
+    delay = -math.inf
+    if taken:
+        delay = taken.last_arrival - clock.time_of(step) - taken.latest_offset * clock.dt
     for sensor, reading in late.newest.items():
         if not ((taken and sensor in taken.values) or later.has_heard(sensor)):
-            delays.append(reading.arrival - reading.stamp)
-    if taken:
-        delays.append(taken.last_arrival - clock.time_of(step) - taken.latest_offset * clock.dt)
-    if delays:
-        clock.note_delay(max(delays))
+            delay = max(delay, reading.arrival - reading.stamp)
+    if delay > -math.inf:
+        clock.note_delay(delay)

@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, median
+from fewsense.arrays import Floats, Indices, column_sums, largest, median, row_sums
 from fewsense.models.model import Z95, Model
 from fewsense.runtime.core.checks.block import Block
 from fewsense.runtime.core.widths import Widths
@@ -66,8 +66,8 @@ class Calibrator:
             changed = True
         if self._adapts and own and block.steps[-1].estimate.used:
             self._steps = min(self._steps + len(block.steps), _STEPS_REMEMBERED)
-            powers = [min(step.restlessness, _CLIP) ** 2 for step in block.steps]
-            self._unrest += (sum(powers) - len(powers) * self._unrest) / self._steps
+            sizes = np.minimum([step.restlessness for step in block.steps], _CLIP)
+            self._unrest += (float(sizes.dot(sizes)) - len(sizes) * self._unrest) / self._steps
         self._blocks += own
         if not own or self._blocks % _BLOCKS_APART == 0:
             if self._adapts:
@@ -101,7 +101,7 @@ class Calibrator:
             return
         self._looks[sensors] += counts > 0
         steps = np.maximum(step, _FIRST_STEP / np.maximum(self._looks[sensors], 1))
-        self._own[sensors] = np.clip(self._own[sensors] + steps * excess, -_WIDEST, _WIDEST)
+        self._own[sensors] = _within(self._own[sensors] + steps * excess, -_WIDEST)
         together = max(1.0, heard / len(scores)) if counts.max() == 1 else heard
         step = max(
             _SHARED_STEP / math.sqrt(together), _FIRST_SHARED_STEP / (self._looks.sum() + _LOOKS_ASSUMED)
@@ -112,7 +112,7 @@ class Calibrator:
     def _track_residuals(self, block: Block, faulty: Collection[int], step: float) -> None:
         scores = np.where(block.residuals.fused, block.residuals.residual, np.nan)
         moved = self._fused[block.sensors] + step * _excess(_sizes(scores, block.sensors, faulty))[0]
-        self._fused[block.sensors] = np.minimum(np.maximum(moved, 0.0), _WIDEST)
+        self._fused[block.sensors] = _within(moved, 0.0)
 
     def _measure_persistence(self, block: Block) -> bool:
         residual, fused = block.residuals.residual, block.residuals.fused
@@ -149,12 +149,12 @@ class Calibrator:
         return False
 
     def _publish(self) -> None:
-        own = np.exp((self._shared + self._own).clip(-_WIDEST, _WIDEST)) if self._adapts else None
+        own = np.exp(_within(self._shared + self._own, -_WIDEST)) if self._adapts else None
         # A model's intervals hold over calm and rough spells together, and not if all is rough.
         usual = min(max(math.sqrt(self._unrest), _CALMEST_SITE), 1.0) ** _RELATIVE
-        looks = float(self._looks.sum())
+        looks = float(row_sums(self._looks))
         narrowing = _NARROWING * looks / (looks + _LOOKS_ASSUMED)
-        floors = self._floors.copy() if self._floors.max() == 0 else None
+        floors = self._floors.copy() if largest(self._floors) == 0 else None
         self.widths = Widths(
             own, np.exp(self._fused) if self._adapts else None, self._persistence, floors, usual, narrowing
         )
@@ -167,7 +167,11 @@ def _sizes(scores: Floats, sensors: Indices, faulty: Collection[int]) -> Floats:
     return sizes
 
 
-def _excess(sizes: Floats) -> tuple[Floats, Indices]:
+def _excess(sizes: Floats) -> tuple[Floats, Floats]:
     """For each column: the mean of e, and the number of readings."""
-    counts = (sizes == sizes).sum(axis=0)
-    return ((sizes > Z95).sum(axis=0) - _MISSES * counts) / np.maximum(counts, 1), counts
+    counts = column_sums(sizes == sizes)
+    return (column_sums(sizes > Z95) - _MISSES * counts) / np.maximum(counts, 1.0), counts
+
+
+def _within(logs: Floats, least: float) -> Floats:
+    return np.minimum(np.maximum(logs, least), _WIDEST)

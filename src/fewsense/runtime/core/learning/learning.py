@@ -51,18 +51,17 @@ class Learning:
     def findings(self) -> list[Finding]:
         return self.promise.findings if self.promise else []
 
+    @np.errstate(all="ignore")
     def add(self, block: Block, standings: Standings) -> None:
         """A block of the main filter's steps, or of the shadow's, once the checks have seen it."""
-        unsound = standings.suspects.union(standings.faulty, standings.disputed)
-        with np.errstate(all="ignore"):
-            self.calibrator.add(block, standings.faulty, standings.suspects)
-            if self.promise and block.mains is block.steps:
-                self.promise.add(block.steps[0])
-            if self._noise and block.mains is block.steps and (event := self._noise.add(block)):
-                self._events.append(event)
-            if self.learner:
-                self.learner.add(block, unsound)
-                self._tell_of_creep(self.learner.creep.crept)
+        self.calibrator.add(block, standings.faulty, standings.suspects)
+        if self.promise and block.mains is block.steps:
+            self.promise.add(block.steps[0])
+        if self._noise and block.mains is block.steps and (event := self._noise.add(block)):
+            self._events.append(event)
+        if self.learner:
+            self.learner.add(block, standings.suspects.union(standings.faulty, standings.disputed))
+            self._tell_of_creep(self.learner.creep.crept)
 
     def work(self) -> None:
         if self.learner:
