@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import Floats, Mask
+from fewsense.arrays import Floats, Mask, largest
 from fewsense.estimators import diffuse, updates
 from fewsense.estimators.base import Estimator
 from fewsense.estimators.kernels import blas
@@ -48,6 +48,7 @@ class Steady:
 
 class KalmanRecursion(Estimator):
     sensors: Sensors
+    _settled = SETTLED
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
@@ -155,9 +156,9 @@ class KalmanRecursion(Estimator):
         span = steps - run.marked
         if span < max(4, steps // 4):
             return _Settling(present, steps, run.marked, run.mark)
-        if run.mark is not None and P.diagonal().max() < 0.5 * self.std_limit**2:
+        if run.mark is not None and largest(P.diagonal()) < 0.5 * self.std_limit**2:
             std = np.sqrt(P.diagonal())
-            if (np.abs(P - run.mark) <= SETTLED * span * np.outer(std, std)).all():
+            if (np.abs(P - run.mark) <= self._settled * span * std * std[:, None]).all():
                 return self._freeze(present, prior)
         return _Settling(present, steps, steps, P)
 

@@ -49,7 +49,7 @@ def numbers(name: str, value: Any) -> Floats:
                 f'{name} holds "{quoted[:40]}" in quotes, which makes it text. Take the quotes away.'
             ) from None
         raise InputError(f"{name} must hold real numbers only, in rows of equal length.") from None
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:
         place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         where = f"{name}{list(place)}" if place else name
         raise InputError(f"{where} is {array[place]}. Every entry of {name} must be a finite number.")
@@ -132,8 +132,7 @@ def covariance(name: str, value: Any, size: int, because: str, *, definite: bool
 
     kind = "positive definite" if definite else "positive semidefinite"
     variances = array if array.ndim == 1 else array.diagonal()
-    bad = np.flatnonzero(variances < 0)
-    if bad.size:
+    if (bad := (variances < 0).nonzero()[0]).size:
         raise InputError(
             f"{name} is not {kind}: variance {bad[0]} is {variances[bad[0]]:g}. "
             f"Every variance must be zero or more.{remedy}"

@@ -1,5 +1,6 @@
 """What a model knows of its sensors beyond the equations: learnt by `fit`, or stated in its file."""
 
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class SensorFacts:
             setattr(self, key, _texts(key, facts[key], m, because) if key in self._given else ("",) * m)
         for key, default in _DEFAULTS.items():
             if key not in self._given:
-                setattr(self, key, np.broadcast_to(default, m))
+                setattr(self, key, _everywhere(default, (m,)))
                 continue
             values = checks.vector(key, facts[key], m, because)
             if values.min() < 0 or (key == "presence" and values.max() > 1):
@@ -75,7 +76,7 @@ class SensorFacts:
             values.flags.writeable = False
             setattr(self, key, values)
         for key, ends in _RANGES.items():
-            ranges = np.broadcast_to(ends, (m, 2))
+            ranges = _everywhere(ends, (m, 2))
             if key in self._given:
                 ranges = checks.matrix(key, facts[key], m, 2, because)
                 ranges.flags.writeable = False
@@ -94,6 +95,11 @@ class SensorFacts:
         if scale is not None:
             fields |= {key: np.sort(fields[key] * scale[:, None], axis=1) for key in _RANGES if key in fields}
         return fields
+
+
+@lru_cache(maxsize=64)
+def _everywhere(default: float | tuple[float, float], shape: tuple[int, ...]) -> Floats:
+    return np.broadcast_to(default, shape)
 
 
 def _texts(key: str, value: Any, m: int, because: str) -> tuple[str, ...]:

@@ -175,7 +175,9 @@ class Engine(Filing):
 
     def follow(self, model: Model, widths: Widths) -> None:
         """Filter the steps to come with this model of the same site, and judge them by these widths."""
-        self.roster, self.widths = self.roster.under(model), widths
+        if model is not self.roster.source:
+            self.roster = self.roster.under(model, passing=model is not self.model)
+        self.widths = widths
 
     def exclude(self, sensor: int, shift: Floats | None = None, steps: float = math.inf) -> None:
         """Stop fusing a sensor, and undo its last `steps`. Older ones may have left a `shift` in x."""
@@ -273,7 +275,8 @@ class Engine(Filing):
             self._open.drop(taken, taken.values.keys() - roster.slots.keys() - turn, Reason.UNWANTED)
         held = self._held.at_close(step, taken, roster) if health.holds else {}
         observed, inputs = Observed.of(taken, roster, health.holds, held), self._inputs.take(step)
-        record = Record(roster, taken, held, observed, inputs, self.belief, self.excluded, turn, self.widths)
+        before = self.timeline.belief
+        record = Record(roster, taken, held, observed, inputs, before, self.excluded, turn, self.widths)
         if health.holds:
             record.changed = self._held.take_changed(taken)
         self.timeline.add(record)
@@ -289,16 +292,21 @@ class Engine(Filing):
         if health.findings or self.standings.out:
             self._update_standings(closed, record, late)
         if (record.turn.without if record.turn else closed.estimate).used < len(roster.members):
-            missed |= {s for s in late if s not in taken.values and not health.status(s).cadence.is_slow}
-            missed.update(record.rejected, self.standings.lost)
-            if any(health.status(spare).heard for spare in self.spares):
-                missed -= self.covered
-            closed.status = "coasting" if not closed.estimate.used else "degraded" if missed else "ok"
+            closed.status = self._status(record, late, missed) if closed.estimate.used else "coasting"
         if held and health.holds_in_doubt:
             closed.estimate, closed.status = self._held.allowing_for_death(record.after, roster), "degraded"
         elif health.holds and health.only_held:
             closed.estimate, closed.status = self._held.guess(record.after, roster), "degraded"
         return closed
+
+    def _status(self, record: Record, late: Iterable[int], missed: set[int]) -> Status:
+        """Of a step that fused some members, but not all."""
+        status = self.health.status
+        missed |= {s for s in late if s not in record.taken.values and not status(s).cadence.is_slow}
+        missed.update(record.rejected, self.standings.lost)
+        if any(status(spare).heard for spare in self.spares):
+            missed -= self.covered
+        return "degraded" if missed else "ok"
 
     def _as_step(self, number: int, record: Record, status: Status, ready_at: float) -> Step:
         after = record.after

@@ -139,8 +139,9 @@ class Judge:
         step.trusted = self.trust.trusted(self.vitals)
         step.suspect |= self._wants_audit
         step.disputed = standings.disputed
-        if rejected := [*step.rejected, *(turn.sensors[~turn.within].tolist() if turn else ())]:
-            step.disputed |= {s for s in rejected if s not in standings.out and is_possible(step, s)}
+        for sensor in [*step.rejected, *turn.sensors[~turn.within].tolist()] if turn else step.rejected:
+            if sensor not in standings.out and is_possible(step, sensor):
+                step.disputed |= {sensor}
 
     @property
     def _values_are_stale(self) -> bool:
@@ -152,7 +153,9 @@ class Judge:
         diagnosis, standings, step = self.diagnosis, self.standings, self.trust.latest
         if step is None:
             return
-        findings = diagnosis.findings + self._too_many(step.step)
+        findings = diagnosis.findings
+        if standings.faulty or self._crowd:
+            findings += self._too_many(step.step)
         if not (findings or self._found_any):
             return
         self._found_any = bool(findings)

@@ -1,9 +1,8 @@
 """The account of every reading: received = fused + waiting + dropped, per sensor, at all times."""
 
+from array import array
 from collections import Counter
 from collections.abc import Mapping
-
-import numpy as np
 
 from fewsense.readings.reasons import Reason
 
@@ -13,7 +12,7 @@ class Ledger:
 
     def __init__(self, sensors: int) -> None:
         self.received = [0] * sensors
-        self.fused = np.zeros(sensors, dtype=np.int64)
+        self.fused = array("q", self.received)
         self.dropped: Counter[tuple[int, Reason]] = Counter()
         self.last_reason: dict[int, Reason] = {}
         self.off_time: Counter[int] = Counter()
@@ -30,7 +29,7 @@ class Ledger:
         self._departed = Counter(old.totals()) - Counter(self.totals())
 
     def totals(self) -> dict[str, int]:
-        totals = {"received": sum(self.received), "fused": int(self.fused.sum())} | dict.fromkeys(Reason, 0)
+        totals = {"received": sum(self.received), "fused": sum(self.fused)} | dict.fromkeys(Reason, 0)
         for (_, reason), count in list(self.dropped.items()):
             totals[reason] += count
         return {str(key): count + self._departed[key] for key, count in totals.items()}

@@ -1,6 +1,6 @@
 """The readings of one step, as they came."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -48,6 +48,10 @@ class OpenStep:
 
     def count_of(self, sensor: int) -> int:
         return self.several[sensor].count if sensor in self.several else 1
+
+    def each_reading(self, sensors: Iterable[int]) -> list[int]:
+        """Each of these sensors, as many times as it was heard."""
+        return [sensor for sensor in sensors if sensor in self.values for _ in range(self.count_of(sensor))]
 
     @property
     def count(self) -> int:

@@ -38,7 +38,7 @@ class Observed:
     def of(cls, step: OpenStep, roster: Roster, holds: dict[int, Hold], held: dict[int, float]) -> "Observed":
         """`holds` are the sensors that report on change, and `held` the values that stand for silent ones."""
         members = roster.members
-        observed = cls(np.fromiter(map(step.values.get, members, _ABSENT), float, len(members)))
+        observed = cls(np.array([*map(step.values.get, members, _ABSENT)], float))
         if not (step.offsets or held):
             return observed
         size, slots = len(members), roster.slots

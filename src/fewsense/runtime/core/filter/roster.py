@@ -25,9 +25,20 @@ def weights_of(plan: Plan) -> dict[int, float]:
     return dict(zip(plan.indices.tolist(), plan.weights.tolist(), strict=True))
 
 
+class _PassingFilter(KalmanFilter):
+    """A learnt model is good to about a per cent. To settle to the last digit would take most of its life."""
+
+    _settled = 1e-5
+
+
 class Roster:
-    def __init__(self, model: Model, weights: Mapping[int, float] | None, settings: Settings) -> None:
-        """`weights` maps indices of the full model to Π's entries; None means every sensor, unweighted."""
+    def __init__(
+        self, model: Model, weights: Mapping[int, float] | None, settings: Settings, *, passing: bool = False
+    ) -> None:
+        """`weights` maps indices of the full model to Π's entries; None means every sensor, unweighted.
+
+        A `passing` model is a learnt one, which the next will soon replace.
+        """
         self.source, self._weights, self._settings = model, weights, settings
         """The full model. `model` is its members' part, weighted."""
         self._variants: dict[Model, Roster] = {}
@@ -39,16 +50,16 @@ class Roster:
         self.exact = settings.estimator == "kalman" and not self.model.correlated
         """Whether readings between steps can have rows of their own, and need not be moved to the step."""
         self.estimator: Estimator = (
-            KalmanFilter(self.model)
+            (_PassingFilter if passing else KalmanFilter)(self.model)
             if settings.estimator == "kalman"
             else LeastSquares(self.model, settings.forgetting)
         )
 
-    def under(self, model: Model) -> "Roster":
+    def under(self, model: Model, *, passing: bool = False) -> "Roster":
         """The same sensors in another model of the same site."""
         if model is self.source:
             return self
-        other = Roster(model, self._weights, self._settings)
+        other = Roster(model, self._weights, self._settings, passing=passing)
         other.members, other.indices, other.slots = self.members, self.indices, self.slots
         return other
 

@@ -8,10 +8,11 @@ import math
 from collections import deque
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import compress
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, Mask
+from fewsense.arrays import Floats, Mask
 from fewsense.estimators.base import Estimate
 from fewsense.readings.reasons import Reason
 from fewsense.runtime.core.filter.gate import after_unknown_change, screen
@@ -53,11 +54,9 @@ class Record:
     """Beyond the gate."""
     jumped: bool = False
     failed: bool = False
-    booked: Indices | None = None
-    """The readings of each sensor that the ledger has as fused."""
-    booked_in_turn: Sequence[tuple[int, int]] = ()
-    unfused: Sequence[tuple[int, int]] = ()
-    """These two are pairs of a sensor and a count."""
+    booked: Sequence[int] = ()
+    unfused: Sequence[int] = ()
+    """The sensor of each reading that the ledger has as fused, and as an outlier."""
 
 
 class Timeline:
@@ -99,13 +98,15 @@ class Timeline:
         self._records.append(record)
 
     def restart(self, belief: Belief) -> None:
-        self._refilter()
+        if self._stale:
+            self._refilter()
         self._records.clear()
         self._belief, self._from_start = belief, False
 
     def recall(self, age: int) -> Record | None:
         """The record of `age` steps ago, 1 being the latest, as it now stands."""
-        self._refilter()
+        if self._stale:
+            self._refilter()
         return self._records[-age] if 0 < age <= len(self._records) else None
 
     def reopen(self, age: int) -> Record | None:
@@ -134,22 +135,22 @@ class Timeline:
         self.changed(age)
 
     def _refilter(self) -> None:
-        if self._stale:
-            belief = self._records[-self._stale].before
-            for age in range(self._stale, 0, -1):
-                record = self._records[-age]
-                record.before = belief
-                self._filter(record)
-                belief = record.after
-            self._belief, self._stale, self.pending = belief, 0, 0
+        belief = self._records[-self._stale].before
+        for age in range(self._stale, 0, -1):
+            record = self._records[-age]
+            record.before = belief
+            self._filter(record)
+            belief = record.after
+        self._belief, self._stale, self.pending = belief, 0, 0
 
     def _filter(self, record: Record) -> None:
         before = record.before
-        prior = before.estimate
+        prior, u, roster = before.estimate, before.u, record.roster.at(before.u)
         if not before.predicted:
-            prior = record.roster.at(before.u).estimator.predict(prior, before.u)
-        u = _held(before.u, record.inputs, record.roster.model.u_op)
-        roster = record.roster.at(u)
+            prior = roster.estimator.predict(prior, u)
+        if record.inputs:
+            u = _changed(record.roster.model.u_op if u is None else u, record.inputs)
+            roster = record.roster.at(u)
         estimator = roster.estimator
         if record.changed:
             prior = after_unknown_change(roster, prior, record.changed)
@@ -221,27 +222,28 @@ class Timeline:
         members = prior, np.where(record.fused, values, np.nan)
         return fuse_turn(roster, own, u, sensors, record.taken, gates, record.excluded, members)
 
-    def _account(self, record: Record, unfused: list[int]) -> None:
+    def _account(self, record: Record, barred: list[int]) -> None:
         """Enter a step's verdicts, taking back those of an earlier pass."""
         ledger, counts, taken = self._ledger, record.observed.counts, record.taken
-        booked = record.fused.astype(np.intp) if counts is None else record.fused * counts
-        ledger.fused[record.roster.indices] += booked if record.booked is None else booked - record.booked
-        record.booked = booked
+        if counts is None:
+            booked = [*compress(record.roster.members, record.fused.tolist())]
+        else:
+            booked = record.roster.indices.repeat(record.fused * counts).tolist()
         if record.rotating:
-            fused = record.turn.sensors[record.turn.fused].tolist() if record.turn else []
-            unfused = [*unfused, *record.rotating.difference(fused)]
-            for sensor, count in record.booked_in_turn:
-                ledger.fused[sensor] -= count
-            record.booked_in_turn = [(sensor, taken.count_of(sensor)) for sensor in fused]
-            for sensor, count in record.booked_in_turn:
-                ledger.fused[sensor] += count
-        if unfused or record.unfused:
-            for sensor, count in record.unfused:
-                ledger.dropped[sensor, Reason.OUTLIER] -= count
-            record.unfused = [(sensor, taken.count_of(sensor)) for sensor in taken.values.keys() & unfused]
-            for sensor, count in record.unfused:
-                ledger.dropped[sensor, Reason.OUTLIER] += count
-                ledger.last_reason[sensor] = Reason.OUTLIER
+            in_turn = record.turn.sensors[record.turn.fused].tolist() if record.turn else []
+            booked += taken.each_reading(in_turn)
+            barred += record.rotating.difference(in_turn)
+        fused, unfused = ledger.fused, taken.each_reading({*barred}) if barred else ()
+        for sensor in record.booked:
+            fused[sensor] -= 1
+        for sensor in booked:
+            fused[sensor] += 1
+        for sensor in record.unfused:
+            ledger.dropped[sensor, Reason.OUTLIER] -= 1
+        for sensor in unfused:
+            ledger.dropped[sensor, Reason.OUTLIER] += 1
+            ledger.last_reason[sensor] = Reason.OUTLIER
+        record.booked, record.unfused = booked, unfused
 
 
 def _is_finite(values: Floats) -> bool:
@@ -249,8 +251,7 @@ def _is_finite(values: Floats) -> bool:
     return math.isfinite(values.dot(values))
 
 
-def _held(u: Floats | None, changes: Mapping[int, float], at_first: Floats) -> Floats | None:
-    if changes:
-        u = (at_first if u is None else u).copy()
-        u[list(changes)] = list(changes.values())
+def _changed(u: Floats, changes: Mapping[int, float]) -> Floats:
+    u = u.copy()
+    u[list(changes)] = list(changes.values())
     return u

@@ -11,6 +11,7 @@ from collections.abc import Collection
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from fewsense.readings.within_step import step_of
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.intake.delays import Delays
 from fewsense.runtime.event import Event
@@ -150,7 +151,7 @@ class WallClock(Clock):
         self._delays = Delays(dt, at_first, max(max_wait, lateness * dt))
 
     def step_at(self, now: float) -> int:
-        return round((now - self.phase) / self.dt) + self.offset
+        return step_of((now - self.phase) / self.dt) + self.offset
 
     def watch(self, now: float, first_unused: int | None, *, resuming: bool = False) -> Event | None:
         moved = 0.0 if self._last is None else now - self._last
@@ -189,22 +190,22 @@ class WallClock(Clock):
 
     def due(self, step: int, progress: Progress) -> float:
         t, half, delay = self.time_of(step), self.dt / 2, self._delays.allowance
+        due = math.inf
+        if progress.complete:
+            due = t + progress.open_until * self.dt + delay * (progress.open_until > 0)
+            if progress.lingers:
+                due = max(due, progress.last_arrival + min(_LINGER_SECONDS, half / 2))
+            if due <= t:
+                return due
         if self._adapts:
-            deadline = max(t + half + delay, progress.first_arrival + min(delay, half))
-        else:
-            deadline = min(max(progress.first_arrival, t), t + half) + self.max_wait
-        if not progress.complete:
-            return deadline
-        due = t + progress.open_until * self.dt + delay * (progress.open_until > 0)
-        if progress.lingers:
-            due = max(due, progress.last_arrival + min(_LINGER_SECONDS, half / 2))
-        return min(deadline, due)
+            return min(due, max(t + half + delay, progress.first_arrival + min(delay, half)))
+        return min(due, min(max(progress.first_arrival, t), t + half) + self.max_wait)
 
     def due_empty(self, step: int, *, held_up: bool) -> float:
-        wait = self.max_wait
-        if self._adapts:
-            wait = max(self.dt / 2 + self._delays.allowance, wait * held_up)
-        return self.time_of(step) + max(wait, self.dt / 2)
+        wait = self.dt / 2 + self._delays.allowance * self._adapts
+        if (held_up or not self._adapts) and self.max_wait > wait:
+            wait = self.max_wait
+        return self.time_of(step) + wait
 
     def leap_target(self, step: int, now: float, opened: Collection[int]) -> int:
         return self.step_at(now - self.max_wait)

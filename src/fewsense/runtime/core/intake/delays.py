@@ -18,7 +18,7 @@ class Delays:
 
     def add(self, seconds: float) -> None:
         seen = self._seen
-        seen.append(max(seconds, 0.0))
+        seen.append(seconds if seconds > 0 else 0.0)
         self._since_review += 1
         if self._since_review >= _REVIEW_EVERY or seconds > self.allowance or len(seen) == _RECENT:
             recent = sorted(list(seen)[-_RECENT:])

@@ -207,15 +207,7 @@ class Health:
         else:
             self.site_quiet += 1
         if self._followed:
-            silent = [s for s in self._followed if s not in heard and s not in late and s not in held]
-            missed |= {sensor for sensor in silent if self._missed(self.statuses[sensor], step, now)}
-            if self._sensors_are_to_blame(step):
-                slowest = self._slowest() if silent else 0.0
-                for sensor in silent:
-                    self._note_silence(sensor, step, slowest, now)
-            for sensor in self._followed.difference(silent):
-                self._note_report(sensor, step, taken, late.get(sensor))
-            self.expect(step + 1)
+            missed |= self._follow(step, taken, late, held, now)
         self._blackout *= self.site_quiet > 0
         return missed
 
@@ -237,6 +229,21 @@ class Health:
                     self.open_until = max(self.open_until, cadence.latest_in(step or 0))
 
     # The rest is private
+
+    def _follow(
+        self, step: int, taken: OpenStep, late: dict[int, float], held: Collection[int], now: float
+    ) -> set[int]:
+        """`observe`, for the sensors that are not synchronous."""
+        silent = [s for s in self._followed if s not in taken.values and s not in late and s not in held]
+        missed = {sensor for sensor in silent if self._missed(self.statuses[sensor], step, now)}
+        if self._sensors_are_to_blame(step):
+            slowest = self._slowest() if silent else 0.0
+            for sensor in silent:
+                self._note_silence(sensor, step, slowest, now)
+        for sensor in self._followed.difference(silent):
+            self._note_report(sensor, step, taken, late.get(sensor))
+        self.expect(step + 1)
+        return missed
 
     def _end_silence(self) -> None:
         self._longest_site_quiet = max(self._longest_site_quiet, self.site_quiet * self.heard_anything)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import median, row_variances
+from fewsense.arrays import Indices, Mask, median, row_variances
 from fewsense.errors import InputError
 from fewsense.estimators.spread import Diffuse
 from fewsense.models.model import Model
@@ -111,13 +111,18 @@ class Learner:
         """Virtual values show the offsets of sensors that are seldom heard, and residuals the rest's."""
         if own := block.mains is block.steps:
             residuals = block.residuals
-            errors = np.where(residuals.fused & (np.abs(residuals.residual) < _OUTLIER), block.errors, np.nan)
-            self._offsets.add(block.sensors, errors, residuals.share * residuals.noise, 1.0, unsound)
-        if (virtual := block.virtual) is not None:
-            errors = np.where(np.abs(virtual.errors) < _OUTLIER * virtual.deviations, virtual.errors, np.nan)
-            weight = 1.0 if own else _AUDIT_OFFSET_WEIGHT
+            usable = residuals.fused
+            if residuals.largest_residual >= _OUTLIER:
+                usable = usable & (np.abs(residuals.residual) < _OUTLIER)
+            variances = residuals.share * residuals.noise
             self._offsets.add(
-                virtual.sensors, errors, np.minimum(virtual.stated, virtual.deviations) ** 2, weight, unsound
+                block.sensors, block.errors, variances, _sound(usable, block.sensors, unsound), 1
+            )
+        if (virtual := block.virtual) is not None:
+            usable = _sound(np.abs(virtual.errors) < _OUTLIER * virtual.deviations, virtual.sensors, unsound)
+            variances = np.minimum(virtual.stated, virtual.deviations) ** 2
+            self._offsets.add(
+                virtual.sensors, virtual.errors, variances, usable, 1 if own else _AUDIT_OFFSET_WEIGHT
             )
 
     def _close(self, of_shadow: bool) -> None:
@@ -156,6 +161,10 @@ class Learner:
         self._slowness = _slowness(model)
         self.model, self.updates = model, self.updates + 1
         yield
+
+
+def _sound(usable: Mask, sensors: Indices, unsound: Collection[int]) -> Mask:
+    return usable & ~np.isin(sensors, list(unsound)) if unsound else usable
 
 
 def _is_regular(step: Step) -> bool:

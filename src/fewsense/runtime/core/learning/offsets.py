@@ -5,11 +5,9 @@ under it. Its variance by chance is V ← (1 − η)² V + η² σ². The offset
 o = ô · max(0, 1 − V / ô²), with V / ô² pooled over the sensors. So a steady site learns no noise.
 """
 
-from collections.abc import Collection
-
 import numpy as np
 
-from fewsense.arrays import Floats, Indices
+from fewsense.arrays import Floats, Indices, Mask, column_sums
 
 # A sensor whose ô is this many deviations from zero need not wait for the others to show the same.
 _ALONE = 2.5
@@ -22,16 +20,13 @@ class Offsets:
         self._sums = np.zeros((4, sensors))
         """Since the last update: the readings, their weights, their errors and those errors' variances."""
 
-    def add(
-        self, sensors: Indices, errors: Floats, variances: Floats, weight: float, unsound: Collection[int]
-    ) -> None:
-        """`errors` and `variances` are steps × sensors, with NaN for an error that does not count."""
-        usable = errors == errors
-        if unsound:
-            usable[:, np.isin(sensors, list(unsound))] = False
-        counts = usable.sum(axis=0)
-        totals = np.where(usable, errors, 0.0).sum(axis=0), np.where(usable, variances, 0.0).sum(axis=0)
-        self._sums[:, sensors] += counts, weight * counts, *totals
+    def add(self, sensors: Indices, errors: Floats, variances: Floats, usable: Mask, weight: float) -> None:
+        """The tables are steps × sensors."""
+        counts = column_sums(usable)
+        if np.count_nonzero(usable) < usable.size:
+            errors, variances = np.where(usable, errors, 0.0), np.where(usable, variances, 0.0)
+        fresh = np.array([counts, weight * counts, column_sums(errors), column_sums(variances)])
+        self._sums[:, sensors] = self._sums.take(sensors, 1) + fresh
 
     def discard(self) -> None:
         self._sums[:] = 0

@@ -25,26 +25,25 @@ class Smoothed(NamedTuple):
 def smooth(steps: Sequence[Step]) -> Generator[None, None, Smoothed | None]:
     """It yields after each step, so that the work can be spread out. None if the numbers fail."""
     x, P = steps[-1].estimate.x, steps[-1].estimate.spread.P
-    n = len(x)
-    means, (now, across, before) = np.empty((len(steps), 2 * n)), np.zeros((3, n, n))
+    states, covariances, across = [x], P.copy(), np.zeros_like(P)
     known: object = None
-    for row in range(len(steps) - 1, -1, -1):
-        model, last = steps[row].model, steps[row].before
+    for step in reversed(steps):
+        model, last = step.model, step.before
         assert model is not None
         filtered, P_filtered = last.estimate.x, last.estimate.spread.P
         if known != (known := (model, last.estimate.spread)):  # settled steps share their gain
             moved = model.A.dot(P_filtered)
-            prior = moved.dot(model.A.T) + model.Q
-            prior.flat[:: n + 1] = prior.diagonal() * (1 + _JITTER) + 1e-300
+            prior = np.ascontiguousarray(moved.dot(model.A.T) + model.Q)
+            diagonal = prior.ravel()[:: len(x) + 1]
+            diagonal += _JITTER * diagonal + 1e-300
             _, gain, failed = lapack.dposv(prior, moved)  # the smoother's gain, transposed
             if failed:
                 return None
-        means[row, :n] = x
-        now += P
         across += P.dot(gain)
         push = model.push(last.u) if model.p else model.drift
-        means[row, n:] = x = filtered + (x - model.A.dot(filtered) - push).dot(gain)
+        states.append(x := filtered + (x - model.A.dot(filtered) - push).dot(gain))
         P = P_filtered + gain.T.dot((P - prior).dot(gain))
-        before += P
+        covariances += P
         yield
-    return Smoothed(means, np.block([[now, across], [across.T, before]]))
+    means, now, before = np.array(states[::-1]), covariances - P, covariances - steps[-1].estimate.spread.P
+    return Smoothed(np.hstack([means[1:], means[:-1]]), np.block([[now, across], [across.T, before]]))
