@@ -23,8 +23,12 @@ def median(values: Floats) -> float:
 
 
 def largest(values: Floats) -> float:
-    """NaN if any is. On a few values, numpy's reductions take four times as long as this and the next two."""
+    """NaN if any is. On a few values, numpy's reductions take four times as long as this and the next three."""
     return values.item(values.argmax())
+
+
+def everywhere(mask: Mask) -> bool:
+    return 0 not in mask.tobytes()
 
 
 def column_sums(table: Floats | Mask) -> Floats:

@@ -3,7 +3,6 @@
 import codecs
 import errno
 import os
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -77,7 +76,7 @@ def atomic_write(path: StrPath) -> Iterator[IO[bytes]]:
             yield device
         return
     target = Path(path).resolve()
-    scratch = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    scratch = target.with_name(f".{target.name}.{os.urandom(4).hex()}.tmp")
     try:
         with open(scratch, "xb") as file:
             yield file

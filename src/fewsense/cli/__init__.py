@@ -1,30 +1,48 @@
 """The `fewsense` command. Each command's file imports what it needs only when it runs."""
 
 import io
+import os
 import sys
 import warnings
+from collections.abc import Iterable
+from importlib import import_module
 from typing import Annotated
 
 import typer
 
-from fewsense.cli.broker import broker
-from fewsense.cli.check import check
 from fewsense.cli.console import Command, Group, missing_package, show_warning, tell
-from fewsense.cli.demo import demo
-from fewsense.cli.fit import fit
-from fewsense.cli.record import record
-from fewsense.cli.replay import replay
-from fewsense.cli.run import run
-from fewsense.cli.select import select
-from fewsense.cli.shadow import shadow
-from fewsense.cli.simulate import simulate
-from fewsense.cli.start import start
 from fewsense.errors import FewsenseError, InputError, Notice
 from fewsense.version import __version__
 
-app = typer.Typer(cls=Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for _command in (start, demo, record, fit, select, check, replay, run, shadow, simulate, broker):
-    app.command(cls=Command)(_command)
+_COMMANDS = (
+    "start",
+    "demo",
+    "record",
+    "fit",
+    "select",
+    "check",
+    "replay",
+    "run",
+    "shadow",
+    "simulate",
+    "broker",
+)
+
+
+def _app(commands: Iterable[str]) -> typer.Typer:
+    app = typer.Typer(cls=Group, add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+    for name in commands:
+        app.command(cls=Command)(getattr(import_module(f"{__name__}.{name}"), name))
+    app.callback()(_root)
+    return app
+
+
+def __getattr__(name: str) -> typer.Typer:
+    """`app` has every command. `main` loads only the one that is asked for."""
+    if name != "app":
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    app = globals()[name] = _app(_COMMANDS)
+    return app
 
 
 def _print_version(wanted: bool) -> None:
@@ -33,7 +51,6 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _root(
     version: Annotated[
         bool, typer.Option("--version", callback=_print_version, is_eager=True, help="Print the version.")
@@ -47,8 +64,11 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = show_warning
     warnings.simplefilter("default", Notice)
+    os.environ.setdefault(
+        "PYDANTIC_DISABLE_PLUGINS", "true"
+    )  # or it reads every installed package's metadata
     try:
-        app(prog_name="fewsense")
+        _app([name for name in sys.argv[1:2] if name in _COMMANDS] or _COMMANDS)(prog_name="fewsense")
     except FewsenseError as error:
         tell(str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -4,9 +4,12 @@ Sensors enter as whitened rows H, with HᵀH = CᵀR⁻¹C. The prior covariance
 P = A (P⁻¹ + HᵀH)⁻¹ Aᵀ + Q, and the posterior is (P⁻¹ + HᵀH)⁻¹.
 """
 
+import math
+
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, shortened, square_root, symmetric
+from fewsense.arrays import Floats, Indices, largest, shortened, square_root, symmetric
+from fewsense.estimators.kernels import lapack
 from fewsense.models.model import Model
 
 # 2⁵⁰ steps: what has not settled by then never will.
@@ -53,23 +56,21 @@ def settle(A: Floats, Q: Floats, rows: Floats, root: Floats, tolerance: float) -
     start, identity = root @ root.T, np.eye(len(A))
     posterior, information = update(root, rows)
     change = symmetric(A @ posterior @ A.T + Q - start)
-    A = A - A @ start @ information
+    A, rounding = A - A @ start @ information, 1e-17 * start.diagonal()
     with np.errstate(all="ignore"):
         for rounds in range(1, _MOST_DOUBLINGS + 1):
-            try:
-                damping = np.linalg.inv(identity + change @ information)
-            except np.linalg.LinAlgError:
+            if (damping := _inverse(identity + change.dot(information))) is None:
                 break
-            damped = A @ damping
-            gained = damped @ change @ A.T
+            damped = A.dot(damping)
+            gained = damped.dot(change).dot(A.T)
             change = symmetric(change + gained)
-            if not np.isfinite(change.trace()):
+            excess = largest(np.abs(gained.diagonal()) - tolerance * np.abs(change.diagonal()) - rounding)
+            if not math.isfinite(excess):
                 break
-            slight = tolerance * np.abs(change.diagonal()) + 1e-17 * start.diagonal()
-            if (np.abs(gained.diagonal()) <= slight).all():
+            if excess <= 0:
                 return start + change, rounds
-            information = symmetric(information + A.T @ (information @ damping) @ A)
-            A = _flushed(damped @ A)
+            information = symmetric(information + A.T.dot(information.dot(damping)).dot(A))
+            A = _flushed(damped.dot(A))
     return None, rounds
 
 
@@ -80,6 +81,12 @@ def summed(F: Floats, terms: Floats, rounds: int) -> Floats:
             terms = terms + F.T @ terms @ F
             F = _flushed(F @ F)
     return terms
+
+
+def _inverse(matrix: Floats) -> Floats | None:
+    """In half the time of numpy's, which solves for the identity. It overwrites `matrix`."""
+    factors, pivots, singular = lapack.dgetrf(matrix.T, 1)
+    return None if singular else lapack.dgetri(factors, pivots, 64 * len(matrix), 1)[0].T
 
 
 def _flushed(matrix: Floats) -> Floats:

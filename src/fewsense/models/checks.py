@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import Floats, square_root, symmetric
+from fewsense.arrays import Floats, everywhere, square_root, symmetric
 from fewsense.errors import InputError
 from fewsense.text import count_text
 
@@ -49,7 +49,7 @@ def numbers(name: str, value: Any) -> Floats:
                 f'{name} holds "{quoted[:40]}" in quotes, which makes it text. Take the quotes away.'
             ) from None
         raise InputError(f"{name} must hold real numbers only, in rows of equal length.") from None
-    if np.count_nonzero(np.isfinite(array)) < array.size:
+    if not everywhere(np.isfinite(array)):
         place = tuple(int(i) for i in np.argwhere(~np.isfinite(array))[0])
         where = f"{name}{list(place)}" if place else name
         raise InputError(f"{where} is {array[place]}. Every entry of {name} must be a finite number.")

@@ -68,7 +68,7 @@ class SensorFacts:
             setattr(self, key, _texts(key, facts[key], m, because) if key in self._given else ("",) * m)
         for key, default in _DEFAULTS.items():
             if key not in self._given:
-                setattr(self, key, _everywhere(default, (m,)))
+                setattr(self, key, _repeated(default, (m,)))
                 continue
             values = checks.vector(key, facts[key], m, because)
             if values.min() < 0 or (key == "presence" and values.max() > 1):
@@ -76,7 +76,7 @@ class SensorFacts:
             values.flags.writeable = False
             setattr(self, key, values)
         for key, ends in _RANGES.items():
-            ranges = _everywhere(ends, (m, 2))
+            ranges = _repeated(ends, (m, 2))
             if key in self._given:
                 ranges = checks.matrix(key, facts[key], m, 2, because)
                 ranges.flags.writeable = False
@@ -98,7 +98,7 @@ class SensorFacts:
 
 
 @lru_cache(maxsize=64)
-def _everywhere(default: float | tuple[float, float], shape: tuple[int, ...]) -> Floats:
+def _repeated(default: float | tuple[float, float], shape: tuple[int, ...]) -> Floats:
     return np.broadcast_to(default, shape)
 
 

@@ -271,7 +271,7 @@ class Engine(Filing):
         if turn:
             self.rotation.note(turn, taken)
             self._held.fill_turn(step, taken, turn)
-        if not taken.values.keys() <= roster.slots.keys():
+        if not health.members.issuperset(taken.values):
             self._open.drop(taken, taken.values.keys() - roster.slots.keys() - turn, Reason.UNWANTED)
         held = self._held.at_close(step, taken, roster) if health.holds else {}
         observed, inputs = Observed.of(taken, roster, health.holds, held), self._inputs.take(step)

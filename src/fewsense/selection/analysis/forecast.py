@@ -22,6 +22,8 @@ _NOISE_FLOOR = 1e-10
 _BORROWED = 1e-4
 # What one numpy call costs, in floating-point operations.
 _CALL = 1e5
+# The share that the last doubling may add to a variance. The next would add about its square.
+_SEARCH_TOLERANCE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -151,11 +153,11 @@ class Forecast:
         hidden, rows = self.detectability.count(indices), riccati.whitened_rows(model, indices)
         prior, rounds = None, 0
         if not hidden:
-            prior, rounds = riccati.settle(model.A, self._noise, rows, self._noise_root, 1e-9)
+            prior, rounds = riccati.settle(model.A, self._noise, rows, self._noise_root, _SEARCH_TOLERANCE)
         if prior is None:
             hidden = hidden or 1
             rows = shortened(np.vstack([rows, self._borrowed_rows]))
-            prior, rounds = riccati.settle(model.A, self._noise, rows, self._noise_root, 1e-9)
+            prior, rounds = riccati.settle(model.A, self._noise, rows, self._noise_root, _SEARCH_TOLERANCE)
         n, k = model.n, len(indices)
         self.effort.spent += (rounds + 4) * (18 * n**3 + 12 * _CALL) + 20 * k * n * n + 100 * model.m
         self.effort.spent += 3 * k**3 * model.correlated

@@ -33,6 +33,8 @@ _CANDIDATES = 8
 _FEWEST_READINGS = 2
 # A sensor that is fused in a smaller share of the steps than this pulls the estimate nowhere.
 _SELDOM_FUSED = 0.01
+# The weight of each block in that share.
+_PRESENCE_RATE = 0.25
 # Twice the log of the odds against the next best candidate.
 CLEAR_LEAD = 10.0
 # The share of a sensor's variance that others must see. Otherwise its bias may be the plant's own move.
@@ -73,10 +75,13 @@ class BiasCheck:
             self._share, self._presence = np.ones((2, len(sensors)))
         memory, counts = self._memory, residuals.counts
         memory.add(residuals)
-        self._share = np.where(counts, column_sums(residuals.share) / counts, self._share)
-        self._presence += (column_sums(residuals.fused) / len(block.steps) - self._presence) / 4
+        share, fused = column_sums(residuals.share) / counts, counts
+        if not residuals.complete:
+            share, fused = np.where(counts, share, self._share), column_sums(residuals.fused)
+        self._share = share
+        self._presence = (1 - _PRESENCE_RATE) * self._presence + _PRESENCE_RATE / len(block.steps) * fused
         mean, variance = memory.mean, memory.variance
-        if not memory.weight.item(SLOW, memory.weight[SLOW].argmin()) > _FEWEST_READINGS:
+        if not residuals.complete or len(block.steps) <= _FEWEST_READINGS:
             mean = mean * (memory.weight[SLOW] > _FEWEST_READINGS)
         if slow := block.widths.persistence:
             variance = slow + (1 - slow) * variance

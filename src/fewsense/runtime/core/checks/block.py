@@ -14,7 +14,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, Mask, column_sums, largest
+from fewsense.arrays import Floats, Indices, Mask, column_sums, everywhere, largest
 from fewsense.runtime.core.finding import Finding
 from fewsense.runtime.core.predicted_sensors import PredictedSensors
 from fewsense.runtime.core.step import Step
@@ -40,6 +40,8 @@ class Residuals:
     """The variance that each reading was fused with."""
     counts: Floats
     """The readings of each sensor."""
+    complete: bool
+    """Whether every sensor was heard and fused at every step."""
     largest_surprise: float
     largest_residual: float
 
@@ -69,7 +71,8 @@ class Block:
 
     def blaming(self, findings: Collection[Finding]) -> "Block":
         """The same steps, with the sensors that these findings have isolated among the blamed."""
-        if not (isolated := findings and {f.sensor for f in findings if f.fault and f.sensor is not None}):
+        isolated = [f.sensor for f in findings if f.fault and f.sensor is not None] if findings else ()
+        if not isolated:
             return self
         block = copy(self)
         block.blamed = {*isolated, *self.blamed}
@@ -103,7 +106,7 @@ class Block:
         surprise, fused = np.array([s.surprise for s in steps]), np.array([s.fused for s in steps])
         noise, seen = np.array([(s.timing or rows).noise for s in steps]), np.array([*map(_seen, steps)])
         variance = noise - seen
-        if not (all_fused := np.count_nonzero(fused) == fused.size):
+        if not (all_fused := everywhere(fused)):
             variance = np.where(fused, variance, noise + seen)
         share = variance / noise
         if not share.item(share.argmin()) >= _ROUNDING:
@@ -111,17 +114,17 @@ class Block:
             variance[lost], share[lost] = np.inf, 0.0
         residual = self.errors / np.sqrt(variance)
         if self.widths.fused is not None:
-            unrest = np.array([step.before.gate.restlessness for step in steps])
-            widths = np.maximum(unrest, 1.0)[:, None].dot(self.widths.fused[self.sensors][None])
+            unrest = np.array([size if (size := s.before.gate.restlessness) > 1 else 1.0 for s in steps])
+            widths = unrest[:, None].dot(self.widths.fused[self.sensors][None])
             surprise, residual = surprise / widths, residual / widths
         heard, peaks = fused, (largest(np.abs(surprise)), largest(np.abs(residual)))
-        if not (all_fused and math.isfinite(peaks[0] + peaks[1])):
+        if not (complete := all_fused and math.isfinite(peaks[0] + peaks[1])):
             heard = np.isfinite(surprise + residual)
             if faulty := self.mains[-1].faulty:  # what it reads once it is out is evidence against no other
                 heard &= fused | ~np.isin(self.sensors, list(faulty))
             surprise, residual, share = (np.where(heard, part, 0.0) for part in (surprise, residual, share))
             fused, peaks = fused & heard, (largest(np.abs(surprise)), largest(np.abs(residual)))
-        return Residuals(heard, fused, surprise, residual, share, noise, column_sums(heard), *peaks)
+        return Residuals(heard, fused, surprise, residual, share, noise, column_sums(heard), complete, *peaks)
 
     @property
     def virtual(self) -> VirtualErrors | None:

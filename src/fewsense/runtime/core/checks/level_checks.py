@@ -109,7 +109,7 @@ class GapLevel(Level):
 def _counted(residuals: Residuals) -> Floats:
     """1 or 0. A few rejected readings are spikes. When most are rejected, the model is in question."""
     fused, heard = residuals.fused, residuals.heard
-    if fused is not heard and np.count_nonzero(fused) < np.count_nonzero(heard):
+    if not residuals.complete and np.count_nonzero(fused) < np.count_nonzero(heard):
         fused = fused | (heard & (2 * fused.sum(axis=1) < heard.sum(axis=1))[:, None])
     return fused.astype(float)
 

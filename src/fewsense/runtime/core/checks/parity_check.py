@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, any_root, largest, median
+from fewsense.arrays import Floats, Indices, any_root, everywhere, largest, median
 from fewsense.models.model import Model
 from fewsense.runtime.core.checks.bias_check import CLEAR_LEAD, MAJORITY
 from fewsense.runtime.core.checks.block import MEDIAN_OF_NORMAL, Block
@@ -65,26 +65,28 @@ class ParityCheck:
                 step = later
         before, self._isolated = self._isolated, -1
         heard, readings = step.fused, step.aligned
-        if block.widths.own is None or model.correlated or (count := np.count_nonzero(heard)) < MAJORITY:
+        if block.widths.own is None or model.correlated or (key := heard.tobytes()).count(1) < MAJORITY:
             return []
-        if count < len(heard):
+        if not everywhere(heard):
             readings = np.where(heard, readings, block.rows.values(step))
         if self._sensors is not step.sensors:
             self._sensors, self._means, self._powers = step.sensors, readings, np.ones(len(heard))
+            self._heard = b""
             return []
         if model is not self._model:
             self._model, self._rows, self._heard = model, long_run_rows(model), b""
-        if self._heard != (key := step.sensors[heard].tobytes()):
+        if self._heard != key:
             self._heard, self._parity = key, Parity(self._rows[step.sensors[heard]])
+            self._deviations = np.sqrt(block.rows.noise[heard])
         change, powers = readings - self._means, self._powers[heard]
-        scores = self._parity.scores(z := (change / np.sqrt(block.rows.noise))[heard])
+        scores = self._parity.scores(z := change[heard] / self._deviations)
         squares = scores * scores
         if largest(squares) > _FAR**2 and (found := self._isolate(step, block.mains[-1], z, scores)):
             self._isolated, bias = found
             self._blocks = self._blocks + 1 if self._isolated == before else 1
             return [Finding.of(self._isolated, Fault(bias, 1.0), firm=self._blocks >= _FIRM_AFTER)]
         self._means = self._means + _RATE * change
-        self._powers[heard] = np.maximum(powers + _RATE * (np.minimum(squares, _CLIP * powers) - powers), 1)
+        self._powers[heard] = np.maximum(powers + _RATE * (np.minimum(squares, _CLIP * powers) - powers), 1.0)
         return []
 
     def _isolate(self, step: Step, main: Step, z: Floats, scores: Floats) -> tuple[int, float] | None:

@@ -8,11 +8,10 @@ import math
 from collections import deque
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import compress
 
 import numpy as np
 
-from fewsense.arrays import Floats, Mask
+from fewsense.arrays import Floats, Mask, everywhere
 from fewsense.estimators.base import Estimate
 from fewsense.readings.reasons import Reason
 from fewsense.runtime.core.filter.gate import after_unknown_change, screen
@@ -225,13 +224,12 @@ class Timeline:
     def _account(self, record: Record, barred: list[int]) -> None:
         """Enter a step's verdicts, taking back those of an earlier pass."""
         ledger, counts, taken = self._ledger, record.observed.counts, record.taken
-        if counts is None:
-            booked = [*compress(record.roster.members, record.fused.tolist())]
-        else:
-            booked = record.roster.indices.repeat(record.fused * counts).tolist()
+        booked = record.roster.members
+        if counts is not None or not everywhere(record.fused):
+            booked = record.roster.indices.repeat(record.fused * (1 if counts is None else counts)).tolist()
         if record.rotating:
             in_turn = record.turn.sensors[record.turn.fused].tolist() if record.turn else []
-            booked += taken.each_reading(in_turn)
+            booked = booked + taken.each_reading(in_turn)
             barred += record.rotating.difference(in_turn)
         fused, unfused = ledger.fused, taken.each_reading({*barred}) if barred else ()
         for sensor in record.booked:

@@ -79,8 +79,10 @@ class Clock(ABC):
     def position_of(self, stamp: float) -> float:
         return (stamp - self.phase) / self.dt + self.offset
 
-    def watch(self, now: float, first_unused: int | None, *, resuming: bool = False) -> Event | None:
-        """Note the time, and tell if it has leapt. Step numbers never fall below `first_unused`."""
+    def watch(
+        self, now: float, next_step: int | None, opened: Collection[int], resuming: bool
+    ) -> Event | None:
+        """Note the time, and tell if it has leapt. No step that is closed or `opened` comes round again."""
         return None
 
     def note_delay(self, seconds: float) -> None:  # noqa: B027 - only the wall clock can tell a delay
@@ -153,17 +155,19 @@ class WallClock(Clock):
     def step_at(self, now: float) -> int:
         return step_of((now - self.phase) / self.dt) + self.offset
 
-    def watch(self, now: float, first_unused: int | None, *, resuming: bool = False) -> Event | None:
+    def watch(
+        self, now: float, next_step: int | None, opened: Collection[int], resuming: bool
+    ) -> Event | None:
         moved = 0.0 if self._last is None else now - self._last
         self._last = now
         news = None
-        if first_unused is None:
+        if next_step is None:
             pass
-        elif resuming and self.time_of(first_unused - 2) > now + self.tolerance:
-            self.offset += first_unused - self.step_at(now)
+        elif resuming and self.time_of(next_step - 2) > now + self.tolerance:
+            self.offset += next_step - self.step_at(now)
             news = "is behind the checkpoint; step numbers keep rising"
         elif moved < -self._set_back:
-            self.offset += first_unused - self.step_at(now)
+            self.offset += max(opened, default=next_step - 1) + 1 - self.step_at(now)
             news = f"went back {-moved:,.1f} s; step numbers keep rising"
         elif moved > self._leapt:
             self.woke_at = now

@@ -237,11 +237,11 @@ class Filing:
 
     def _watch(self, now: float) -> None:
         if self.next_step is None:
-            event = self.clock.watch(now, self._resume_from, resuming=True)
+            event = self.clock.watch(now, self._resume_from, (), resuming=True)
             if self.clock.first is not None:
                 self._start()
         else:
-            event = self.clock.watch(now, max(self._open) + 1 if self._open else self.next_step)
+            event = self.clock.watch(now, self.next_step, self._open, resuming=False)
         if event:
             self.events.append(event)
             if self.clock.woke_at == now:

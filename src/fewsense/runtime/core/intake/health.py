@@ -53,7 +53,7 @@ class Health:
         self.connected = True
         self.topics: list[str] | None = None
         """Each sensor's, for messages."""
-        self._members: set[int] = set()
+        self.members: set[int] = set()
         self._followed: set[int] = set()
         self._synchronous: set[int] = set()
         self._last_offsets: dict[int, float] = {}
@@ -96,7 +96,7 @@ class Health:
         """The steps for which the whole site may be silent before nothing shows that it is alive."""
         if self._synchronous:
             return _MISSED_REPORTS
-        return min(self._patience_with(self.statuses[sensor]) for sensor in self._members)
+        return min(self._patience_with(self.statuses[sensor]) for sensor in self.members)
 
     @property
     def fastest_period(self) -> float:
@@ -107,8 +107,8 @@ class Health:
 
     def enrol(self, members: Collection[int], excused_until: float = -math.inf) -> None:
         """Set the sensors to follow. Newcomers get until `excused_until` for their subscription to start."""
-        newcomers, leavers = set(members) - self._members, self._members - set(members)
-        self._members = set(members)
+        newcomers, leavers = set(members) - self.members, self.members - set(members)
+        self.members = set(members)
         self.forget(leavers)
         for sensor in leavers:
             status = self.statuses[sensor]
@@ -121,10 +121,10 @@ class Health:
 
     def take_over(self, old: "Health", shared: Mapping[int, int], excused_until: float) -> None:
         """Keep what was learnt of the members that stay, unless their tables have changed."""
-        for sensor in self._members:
+        for sensor in self.members:
             self.statuses[sensor].excused_until = excused_until
         for before, now in shared.items():
-            if before in old._members and now in self._members:
+            if before in old.members and now in self.members:
                 status, fresh = old.statuses[before], self.statuses[now]
                 same_table = old._settings.source(status.name) == self._settings.source(status.name)
                 if same_table and (status.hold is None) == (fresh.hold is None):
@@ -158,8 +158,8 @@ class Health:
 
     def resynchronise(self) -> None:
         """Time has leapt, so the next gap is no period."""
-        self._followed, self._synchronous = set(self._members), set()
-        for sensor in self._members:
+        self._followed, self._synchronous = set(self.members), set()
+        for sensor in self.members:
             self.statuses[sensor].cadence.last = None
         self.expect(None)
 
@@ -194,16 +194,16 @@ class Health:
         `late` has the position of the newest reading that came for an earlier step.
         """
         self.findings = []
-        in_step, heard = self._synchronous, taken.values.keys()
+        in_step = self._synchronous
         missed: set[int] = set()
-        if taken.offsets or not heard >= in_step:
+        if taken.offsets or in_step.difference(taken.values):
             missed = self._follow_lapses(step, taken).difference(late)
         self._last_offsets = taken.offsets
-        alive, self._alive = self._alive, set()
-        if in_step or alive or late or not self._followed.isdisjoint(heard):
+        if in_step or self._alive or late or not self._followed.isdisjoint(taken.values):
             if self.site_quiet:
                 self._end_silence()
             self.site_quiet, self.heard_anything = 0, True
+            self._alive.clear()
         else:
             self.site_quiet += 1
         if self._followed:
@@ -315,8 +315,8 @@ class Health:
         """Total silence is far more often the broker's fault, or the network's, than every sensor's."""
         if step < self.paused_until:
             return False
-        periodic = (self.statuses[s].cadence for s in self._members - self.holds.keys())
-        if not self.site_quiet or (self.connected and len(self.holds) == len(self._members)):
+        periodic = (self.statuses[s].cadence for s in self.members - self.holds.keys())
+        if not self.site_quiet or (self.connected and len(self.holds) == len(self.members)):
             return True
         if self.connected and any(c.last is not None and step + 0.5 < c.last + c.period for c in periodic):
             return True
@@ -325,17 +325,17 @@ class Health:
         self._blackout += 1
         lost_after = self._settings.lost_after
         limit = max(lost_after, self.patience)
-        if any(status.heard and not status.cadence.known for status in map(self.status, self._members)):
+        if any(status.heard and not status.cadence.known for status in map(self.status, self.members)):
             limit = _GRACE * lost_after
         if self._blackout == limit:
-            if any(self._ledger.received[sensor] for sensor in self._members):
+            if any(self._ledger.received[sensor] for sensor in self.members):
                 advice = "Check the devices, their clocks and their network."
             else:
                 advice = (
                     "None was ever heard. Check the topics for typos, and the broker's access list (ACL)."
                 )
             self._events.append(Event("silence", f"No usable reading for {limit:,.0f} steps. {advice}"))
-        if len(self._members) == 1 and self.heard_anything:
+        if len(self.members) == 1 and self.heard_anything:
             return True
         # By then a dead link would have missed its keepalive. One round of spares is tried, and no more.
         proven = max(limit, 3 * self._settings.mqtt.keepalive / self._model.dt)
@@ -367,9 +367,7 @@ class Health:
             limit = _GRACE * lost_after if status.heard else max(lost_after, 2 * slowest)
         if status.quiet >= limit:
             story = "" if status.overdue else self._story(sensor)
-            excusable = not status.heard or bool(
-                self._blackout and self.site_quiet and len(self._members) > 1
-            )
+            excusable = not status.heard or bool(self._blackout and self.site_quiet and len(self.members) > 1)
             self.findings.append(Finding(Cause.SILENT, True, sensor, evidence=story, excusable=excusable))
             status.overdue = True
 

@@ -15,9 +15,9 @@ _OLD = 0.05
 
 def progress_of(taken: OpenStep, health: Health, roster: Roster, turn_until: float | None) -> Progress:
     """`turn_until` is as from `Rotation.open_until`."""
-    heard, awaited = taken.values.keys(), health.awaited
-    complete = len(heard) >= len(awaited) and heard >= awaited
-    everyone = complete and (len(awaited) == len(roster.members) or heard >= roster.slots.keys())
+    heard, awaited = taken.values, health.awaited
+    complete = len(heard) >= len(awaited) and not awaited.difference(heard)
+    everyone = complete and (len(awaited) == len(roster.members) or heard.keys() >= roster.slots.keys())
     open_until = health.open_until if awaited or everyone else 0.5
     if complete and taken.offsets:
         earliest = min(taken.offsets.values())

@@ -66,8 +66,8 @@ class Calibrator:
             changed = True
         if self._adapts and own and block.steps[-1].estimate.used:
             self._steps = min(self._steps + len(block.steps), _STEPS_REMEMBERED)
-            sizes = np.minimum([step.restlessness for step in block.steps], _CLIP)
-            self._unrest += (float(sizes.dot(sizes)) - len(sizes) * self._unrest) / self._steps
+            unrest = [step.restlessness if step.restlessness < _CLIP else _CLIP for step in block.steps]
+            self._unrest += (math.hypot(*unrest) ** 2 - len(unrest) * self._unrest) / self._steps
         self._blocks += own
         if not own or self._blocks % _BLOCKS_APART == 0:
             if self._adapts:

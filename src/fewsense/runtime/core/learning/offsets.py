@@ -7,7 +7,7 @@ o = ô · max(0, 1 − V / ô²), with V / ô² pooled over the sensors. So a st
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, Mask, column_sums
+from fewsense.arrays import Floats, Indices, Mask, column_sums, everywhere
 
 # A sensor whose ô is this many deviations from zero need not wait for the others to show the same.
 _ALONE = 2.5
@@ -23,7 +23,7 @@ class Offsets:
     def add(self, sensors: Indices, errors: Floats, variances: Floats, usable: Mask, weight: float) -> None:
         """The tables are steps × sensors."""
         counts = column_sums(usable)
-        if np.count_nonzero(usable) < usable.size:
+        if not everywhere(usable):
             errors, variances = np.where(usable, errors, 0.0), np.where(usable, variances, 0.0)
         fresh = np.array([counts, weight * counts, column_sums(errors), column_sums(variances)])
         self._sums[:, sensors] = self._sums.take(sensors, 1) + fresh

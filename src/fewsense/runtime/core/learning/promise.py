@@ -1,5 +1,7 @@
 """Wider intervals are honest, but they must not hide that a plan no longer does what it was chosen for."""
 
+import math
+
 import numpy as np
 
 from fewsense.runtime.core.finding import Cause, Finding
@@ -16,7 +18,7 @@ _OVER_PROMISE, _OVER_LIMIT, _CLEARED = 2.0, 1.25, 0.8
 
 class Promise:
     def __init__(self, plan: Plan) -> None:
-        self.plan, self.ratio = plan, float("nan")
+        self.plan, self.ratio = plan, math.nan
         """The recent RMS error of the virtual sensors, over the promised one."""
         self.findings: list[Finding] = []
         promised = np.array(plan.predicted.sensor_errors or np.full(plan.model.m, np.inf))
@@ -34,7 +36,8 @@ class Promise:
         deviations = np.minimum(self._sensors.virtual(step)[1], 2 * _OVER_PROMISE * self._promised)
         self._variances += _RATE * (deviations**2 - self._variances)
         errors, ease = np.sqrt(self._variances), _CLEARED if self.findings else 1.0
-        self.ratio = float(np.linalg.norm(errors / self._promised)) / len(errors) ** 0.5
+        over = errors / self._promised
+        self.ratio = math.sqrt(over.dot(over) / len(errors))
         worst, model = int((errors / self._limits).argmax()), self.plan.model
         evidence = ""
         if errors[worst] > ease * _OVER_LIMIT * self._limits[worst]:
