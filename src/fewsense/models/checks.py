@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import Floats, everywhere, square_root, symmetric
+from fewsense.arrays import Floats, everywhere, largest, square_root, symmetric
 from fewsense.errors import InputError
 from fewsense.text import count_text
 
@@ -140,10 +140,10 @@ def covariance(name: str, value: Any, size: int, because: str, *, definite: bool
     if array.ndim == 1:
         return array
 
-    scale = np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
-    correlation = array / np.outer(scale, scale)
+    scale = np.sqrt(np.where(variances > 0, variances, largest(variances) or 1.0))
+    correlation = array / (scale * scale[:, None])
     lopsided = np.abs(correlation - correlation.T)
-    if lopsided.max() > 2 * _COARSE_ROUNDING:
+    if largest(lopsided) > 2 * _COARSE_ROUNDING:
         i, j = np.unravel_index(lopsided.argmax(), lopsided.shape)
         raise InputError(
             f"{name} is not symmetric: {name}[{i}, {j}] is {array[i, j]:g} but {name}[{j}, {i}] is "

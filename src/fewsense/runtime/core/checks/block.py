@@ -34,6 +34,8 @@ class Residuals:
     fused: Mask
     surprise: Floats
     residual: Floats
+    errors: Floats
+    """y − Cx in the sensors' own units, before any turn was fused; NaN where none came."""
     share: Floats
     """The residual's variance over the sensor's noise variance. It too is 0 where not `heard`."""
     noise: Floats
@@ -83,9 +85,7 @@ class Block:
         main = self.mains[-1]
         return bool(sensors) and not set(sensors).isdisjoint(main.sensors[main.fused].tolist())
 
-    @cached_property
-    def errors(self) -> Floats:
-        """y − Cx in the sensors' own units, before any turn was fused; NaN where none came."""
+    def _errors(self) -> Floats:
         steps, rows = self.steps, self.rows
         states = [(step.turn.without if step.turn else step.estimate).x for step in steps]
         if steps[0].rows is rows and not rows.model.p:
@@ -112,7 +112,7 @@ class Block:
         if not share.item(share.argmin()) >= _ROUNDING:
             lost = share < _ROUNDING
             variance[lost], share[lost] = np.inf, 0.0
-        residual = self.errors / np.sqrt(variance)
+        residual = (errors := self._errors()) / np.sqrt(variance)
         if self.widths.fused is not None:
             unrest = np.array([size if (size := s.before.gate.restlessness) > 1 else 1.0 for s in steps])
             widths = unrest[:, None].dot(self.widths.fused[self.sensors][None])
@@ -124,7 +124,8 @@ class Block:
                 heard &= fused | ~np.isin(self.sensors, list(faulty))
             surprise, residual, share = (np.where(heard, part, 0.0) for part in (surprise, residual, share))
             fused, peaks = fused & heard, (largest(np.abs(surprise)), largest(np.abs(residual)))
-        return Residuals(heard, fused, surprise, residual, share, noise, column_sums(heard), complete, *peaks)
+        counts = column_sums(heard)
+        return Residuals(heard, fused, surprise, residual, errors, share, noise, counts, complete, *peaks)
 
     @property
     def virtual(self) -> VirtualErrors | None:

@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from fewsense.arrays import Floats, Indices, any_root, everywhere, largest, median
+from fewsense.estimators.kernels import lapack
 from fewsense.models.model import Model
 from fewsense.runtime.core.checks.bias_check import CLEAR_LEAD, MAJORITY
 from fewsense.runtime.core.checks.block import MEDIAN_OF_NORMAL, Block
@@ -29,7 +30,8 @@ class Parity:
     """For readings in their noise deviations, where Σ = H Hᵀ + I. Σ⁻¹ is applied by Woodbury's identity."""
 
     def __init__(self, H: Floats) -> None:
-        self._basis = np.linalg.qr(np.vstack([H, np.eye(H.shape[1])]))[0][: len(H)]
+        packed, reflectors, _, _ = lapack.dgeqrf(np.concatenate([H, np.eye(H.shape[1])]))
+        self._basis = lapack.dorgqr(packed, reflectors)[0][: len(H)].copy()  # Q, of a QR factoring
         self.deviations = np.maximum(1 - np.vecdot(self._basis, self._basis), 1e-12) ** -0.5
         """Of what the others leave unexplained of each reading."""
 

@@ -50,7 +50,9 @@ def screen(
 
     A `width` of 0 rejects nothing.
     """
-    ranked = [abs(size) for size in surprise.tolist() if size == size]
+    ranked: list[float] = np.abs(surprise).tolist()
+    if math.isnan(sum(ranked)):
+        ranked = [size for size in ranked if size == size]
     if not ranked:
         return prior, None, memory, False
 

@@ -19,6 +19,8 @@ from fewsense.selection.plans.plan import Plan
 _NEGLIGIBLE = 0.05
 # Dividing a unix time by dt is exact to well within this many steps.
 _ROUNDING = 1e-3
+# The drift of P that is ignored under a learnt model. It is by time, since what is ignored adds up.
+_SETTLED_IN_AN_HOUR = 1e-4
 
 
 def weights_of(plan: Plan) -> dict[int, float]:
@@ -28,7 +30,9 @@ def weights_of(plan: Plan) -> dict[int, float]:
 class _PassingFilter(KalmanFilter):
     """A learnt model is good to about a per cent. To settle to the last digit would take most of its life."""
 
-    _settled = 1e-5
+    def __init__(self, model: Model) -> None:
+        super().__init__(model)
+        self._settled = _SETTLED_IN_AN_HOUR * min(model.dt / 3600, 1.0)
 
 
 class Roster:

@@ -116,7 +116,7 @@ class Learner:
                 usable = usable & (np.abs(residuals.residual) < _OUTLIER)
             variances = residuals.share * residuals.noise
             self._offsets.add(
-                block.sensors, block.errors, variances, _sound(usable, block.sensors, unsound), 1
+                block.sensors, residuals.errors, variances, _sound(usable, block.sensors, unsound), 1
             )
         if (virtual := block.virtual) is not None:
             usable = _sound(np.abs(virtual.errors) < _OUTLIER * virtual.deviations, virtual.sensors, unsound)

@@ -26,6 +26,7 @@ def smooth(steps: Sequence[Step]) -> Generator[None, None, Smoothed | None]:
     """It yields after each step, so that the work can be spread out. None if the numbers fail."""
     x, P = steps[-1].estimate.x, steps[-1].estimate.spread.P
     states, covariances, across = [x], P.copy(), np.zeros_like(P)
+    jitter, floor = 1 + _JITTER * np.eye(len(x)), 1e-300 * np.eye(len(x))
     known: object = None
     for step in reversed(steps):
         model, last = step.model, step.before
@@ -33,9 +34,7 @@ def smooth(steps: Sequence[Step]) -> Generator[None, None, Smoothed | None]:
         filtered, P_filtered = last.estimate.x, last.estimate.spread.P
         if known != (known := (model, last.estimate.spread)):  # settled steps share their gain
             moved = model.A.dot(P_filtered)
-            prior = np.ascontiguousarray(moved.dot(model.A.T) + model.Q)
-            diagonal = prior.ravel()[:: len(x) + 1]
-            diagonal += _JITTER * diagonal + 1e-300
+            prior = (moved.dot(model.A.T) + model.Q) * jitter + floor
             _, gain, failed = lapack.dposv(prior, moved)  # the smoother's gain, transposed
             if failed:
                 return None
@@ -46,4 +45,5 @@ def smooth(steps: Sequence[Step]) -> Generator[None, None, Smoothed | None]:
         covariances += P
         yield
     means, now, before = np.array(states[::-1]), covariances - P, covariances - steps[-1].estimate.spread.P
-    return Smoothed(np.hstack([means[1:], means[:-1]]), np.block([[now, across], [across.T, before]]))
+    covariance = np.concatenate([np.concatenate([now, across.T]), np.concatenate([across, before])], 1)
+    return Smoothed(np.concatenate([means[1:], means[:-1]], 1), covariance)
