@@ -23,7 +23,7 @@ def median(values: Floats) -> float:
 
 
 def largest(values: Floats) -> float:
-    """NaN if any is. On a few values, numpy's reductions take four times as long as this and the next three."""
+    """NaN if any is. On a few values, this and the next three take a quarter of numpy's own time."""
     return values.item(values.argmax())
 
 

@@ -9,7 +9,6 @@ import math
 import numpy as np
 
 from fewsense.arrays import Floats, Indices, largest, shortened, square_root, symmetric
-from fewsense.estimators.kernels import lapack
 from fewsense.models.model import Model
 
 # 2⁵⁰ steps: what has not settled by then never will.
@@ -59,7 +58,9 @@ def settle(A: Floats, Q: Floats, rows: Floats, root: Floats, tolerance: float) -
     A, rounding = A - A @ start @ information, 1e-17 * start.diagonal()
     with np.errstate(all="ignore"):
         for rounds in range(1, _MOST_DOUBLINGS + 1):
-            if (damping := _inverse(identity + change.dot(information))) is None:
+            try:
+                damping = np.linalg.inv(identity + change.dot(information))
+            except np.linalg.LinAlgError:
                 break
             damped = A.dot(damping)
             gained = damped.dot(change).dot(A.T)
@@ -81,12 +82,6 @@ def summed(F: Floats, terms: Floats, rounds: int) -> Floats:
             terms = terms + F.T @ terms @ F
             F = _flushed(F @ F)
     return terms
-
-
-def _inverse(matrix: Floats) -> Floats | None:
-    """In half the time of numpy's, which solves for the identity. It overwrites `matrix`."""
-    factors, pivots, singular = lapack.dgetrf(matrix.T, 1)
-    return None if singular else lapack.dgetri(factors, pivots, 64 * len(matrix), 1)[0].T
 
 
 def _flushed(matrix: Floats) -> Floats:

@@ -231,28 +231,26 @@ class Replay:
         )
 
     def _blocks(self, estimates: Iterable[Estimate | Step]) -> Iterator[Block]:
-        model, start = self.plan.model, 0
+        model = self.plan.model
         sensors, size = (
             PredictedSensors(model, np.arange(model.m)),
             max(1, _BLOCK_CELLS // (model.m + model.n)),
         )
         # No estimate is kept, since each may hold an n × n covariance.
-        columns = (self._columns(sensors, at, one) for at, one in enumerate(estimates))
-        while parts := list(islice(columns, size)):
-            rows = slice(start, start := start + len(parts))
-            values, std, x, x_std = map(np.array, zip(*parts, strict=True))
+        estimates = iter(estimates)
+        for start in range(0, len(self.readings), size):
+            rows = slice(start, min(start + size, len(self.readings)))
+            (values, std), (x, x_std) = (np.empty((2, rows.stop - start, n)) for n in (model.m, model.n))
+            for row, one in enumerate(islice(estimates, size)):
+                step = self._smoothed(one, start + row) if isinstance(one, Estimate) else one
+                values[row], std[row] = sensors.virtual(step)
+                x[row], x_std[row] = step.estimate.x, step.estimate.spread.std
             counts = int(self._rejections[rows].sum()), int(self._coasting[rows].sum())
             yield Block(rows, values, std, x, x_std, *counts, self.trusted[rows])
 
-    def _columns(self, sensors: PredictedSensors, at: int, one: Estimate | Step) -> tuple[Floats, ...]:
-        if isinstance(one, Estimate):
-            model, u = self.plan.model, None if self._inputs is None else self._inputs[at]
-            return (
-                *sensors.virtual(_Smoothed(one, u, model.model_for(u), self._floors)),
-                one.x,
-                one.spread.std,
-            )
-        return *sensors.virtual(one), one.estimate.x, one.estimate.spread.std
+    def _smoothed(self, estimate: Estimate, row: int) -> "_Smoothed":
+        u = None if self._inputs is None else self._inputs[row]
+        return _Smoothed(estimate, u, self.plan.model.model_for(u), self._floors)
 
     @cached_property
     def _floors(self) -> Widths:

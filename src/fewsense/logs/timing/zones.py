@@ -50,7 +50,8 @@ def _both_offsets(clock: Floats, zone: ZoneInfo) -> tuple[Floats, Floats]:
 
     def look_up(seconds: Floats, fold: int) -> Floats:
         moments, back = np.unique(np.clip(seconds, -6e10, 2.5e11), return_inverse=True)
-        found = (zone.utcoffset((EPOCH + datetime.timedelta(seconds=s)).replace(fold=fold)) for s in moments)
+        times = (EPOCH + datetime.timedelta(0, second) for second in moments.tolist())
+        found = (zone.utcoffset(time.replace(fold=1) if fold else time) for time in times)
         return np.array([offset.total_seconds() if offset else 0.0 for offset in found])[back]
 
     midnight = clock // DAY * DAY

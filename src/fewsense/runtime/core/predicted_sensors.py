@@ -31,7 +31,8 @@ class PredictedSensors:
         rows = slice(None) if np.array_equal(sensors, np.arange(model.m)) else sensors
         self.C, self.noise = model.C[rows], model.variances[rows]
         self._D, self.offset = model.D[rows], model.offset[rows]
-        self._cached: tuple[Spread | None, Floats] = None, self.noise
+        self._variances: tuple[Spread | None, Floats] = None, self.noise
+        self._deviations: tuple[Spread | None, Floats] = None, self.noise
         self._other = self
         self._wraps = model.facts.wraps[rows] if model.facts.wraps.any() else None
 
@@ -71,10 +72,12 @@ class PredictedSensors:
 
     def variances(self, spread: Spread) -> Floats:
         """The diagonal of CPCᵀ."""
-        if (cached := self._cached)[0] is not spread:
-            cached = self._cached = spread, spread.variances(self.C)
+        if (cached := self._variances)[0] is not spread:
+            cached = self._variances = spread, spread.variances(self.C)
         return cached[1]
 
     def deviations(self, spread: Spread) -> Floats:
         """Of a real reading from its estimate, so with the sensor's own noise, as the model states them."""
-        return np.sqrt(self.variances(spread) + self.noise)
+        if (cached := self._deviations)[0] is not spread:
+            cached = self._deviations = spread, np.sqrt(self.variances(spread) + self.noise)
+        return cached[1]
