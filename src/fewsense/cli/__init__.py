@@ -10,7 +10,7 @@ from typing import Annotated
 
 import typer
 
-from fewsense.cli.console import Command, Group, missing_package, show_warning, tell
+from fewsense.cli.console import Command, Group, missing_package, prepare_short_job, show_warning, tell
 from fewsense.errors import FewsenseError, InputError, Notice
 from fewsense.version import __version__
 
@@ -27,6 +27,7 @@ _COMMANDS = (
     "simulate",
     "broker",
 )
+_SHORT_JOBS = ("fit", "select")
 
 
 def _app(commands: Iterable[str]) -> typer.Typer:
@@ -67,8 +68,11 @@ def main() -> None:
     os.environ.setdefault(
         "PYDANTIC_DISABLE_PLUGINS", "true"
     )  # or it reads every installed package's metadata
+    asked = [name for name in sys.argv[1:2] if name in _COMMANDS]
+    if asked and asked[0] in _SHORT_JOBS:
+        prepare_short_job()
     try:
-        _app([name for name in sys.argv[1:2] if name in _COMMANDS] or _COMMANDS)(prog_name="fewsense")
+        _app(asked or _COMMANDS)(prog_name="fewsense")
     except FewsenseError as error:
         tell(str(error))
         sys.exit(2 if isinstance(error, InputError) else 1)

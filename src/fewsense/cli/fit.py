@@ -15,7 +15,6 @@ from fewsense.cli.console import (
     JsonFlag,
     check_outputs,
     panel_option,
-    prepare_short_job,
     print_json,
     progress,
     tell,
@@ -68,7 +67,6 @@ def fit(
     log_flags: LogFlags,
 ) -> None:
     """Learn a model from a log of all your sensors, or with --model the noise of your own."""
-    prepare_short_job()
     # Arrow's own allocator reserves a gigabyte of address space, and is slow to give memory back.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     from fewsense.models.formats import model_suffix

@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,16 +16,18 @@ from fewsense.models.scheduled import Scheduled
 from fewsense.selection.analysis.noise import heard_shares
 from fewsense.selection.analysis.stand_in import is_static
 from fewsense.selection.plans.figures import Alternative, Predicted
-from fewsense.selection.plans.insight import Offer
 from fewsense.selection.plans.least_squares import least_squares_error
 from fewsense.selection.plans.plan import Plan
 from fewsense.text import count_text, listing
+
+if TYPE_CHECKING:
+    from fewsense.selection.plans.insight import Offer
 
 _MOST_NAMES = 60
 _LARGE_RATIO = 3
 
 
-def plan_summary(plan: Plan, offers: Sequence[Offer] = ()) -> dict[str, Any]:
+def plan_summary(plan: Plan, offers: Sequence["Offer"] = ()) -> dict[str, Any]:
     predicted = plan.predicted
     return {
         "method": plan.method,
@@ -82,7 +84,7 @@ def _least_squares(plan: Plan) -> dict[str, float] | None:
     return {"error": exact, "bound": min(bounds)}
 
 
-def print_plan(plan: Plan, output: Path, report: Path | None, offers: Sequence[Offer] = ()) -> None:
+def print_plan(plan: Plan, output: Path, report: Path | None, offers: Sequence["Offer"] = ()) -> None:
     noun = "actuator" if plan.actuators else "sensor"
     in_turn = f", and {plan.goal.rotating:,} a step of the others in turn" if plan.rotation else ""
     print(f"Chose {len(plan.sensors):,} of {count_text(plan.model.m, noun)} with {plan.method}{in_turn}:")
@@ -187,7 +189,7 @@ def _rotation_table(plan: Plan) -> list[str]:
     return [*lines, verdict, ""]
 
 
-def _trade_off(plan: Plan, offers: Sequence[Offer]) -> list[str]:
+def _trade_off(plan: Plan, offers: Sequence["Offer"]) -> list[str]:
     if not offers:
         return []
     usual = min(offers, key=lambda offer: abs(math.log(offer.sensors / math.sqrt(plan.model.m))))

@@ -10,7 +10,6 @@ from fewsense.cli.console import (
     JsonFlag,
     check_outputs,
     panel_option,
-    prepare_short_job,
     print_json,
     progress,
 )
@@ -132,11 +131,9 @@ def select(
     as_json: JsonFlag = False,
 ) -> None:
     """Choose the few sensors worth listening to, and say what dropping the rest costs."""
-    prepare_short_job()
     from fewsense.cli.plan_summary import plan_summary, print_plan
     from fewsense.selection import choose
     from fewsense.selection.actuators import select_actuators
-    from fewsense.selection.plans.insight import Insight
 
     check_outputs(output, report, inputs=(model, rules) if rules else (model,))
     with progress() as advance:
@@ -184,7 +181,11 @@ def select(
         advance("Writing the plan", None)
         plan.save(output)
         aimless = plan.goal.epsilon is not None and epsilon is None and method is None and not plan.samples
-        offers = Insight(plan, advance).trade_off() if aimless and not actuators else []
+        offers = []
+        if aimless and not actuators:
+            from fewsense.selection.plans.insight import Insight
+
+            offers = Insight(plan, advance).trade_off()
     if as_json:
         print_json(plan_summary(plan, offers) | {"plan": str(output), "report": report and str(report)})
     else:

@@ -5,7 +5,6 @@ code that must scale to many sensors reads `variances` and `noise`, never `R`.
 """
 
 import hashlib
-import html
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import islice
@@ -158,6 +157,8 @@ class Model:
         return f"Model({self.n} states, {self.m} sensors, {self.p} inputs, dt={self.dt:g})"
 
     def _repr_html_(self) -> str:
+        import html
+
         radius = np.abs(np.linalg.eigvals(self.A)).max() if self.n <= 500 else None
         exact = f", {self.exact.sum()} exact" if self.exact.any() else ""
         deviations = np.sqrt(self.variances) * ~self.exact

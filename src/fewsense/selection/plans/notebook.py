@@ -3,7 +3,6 @@
 `Plan` calls these, so they cannot name its type.
 """
 
-import html
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,8 @@ from fewsense.text import listing
 
 
 def table(plan: Any) -> str:
+    import html
+
     predicted = plan.predicted
     rows = {
         "chosen": f"{len(plan.sensors):,} of {plan.model.m:,}: {listing(plan.names, 20)}",
