@@ -1,4 +1,4 @@
-"""Has one of the main filter's sensors moved in a way that the step's other readings contradict?
+"""Has one sensor moved in a way that the step's other readings contradict?
 
 A fitted model gives each sensor slow states of its own. The filter absorbs a bias into those within a few
 steps, and leaves no residual. So this check goes by the readings alone. With Σ = CΠCᵀ + R their long-run
@@ -95,11 +95,17 @@ class ParityCheck:
         """The sensor whose bias alone explains the scores, and that bias in its noise deviations."""
         worst = int(np.abs(scores).argmax())
         slot, size = np.flatnonzero(step.fused)[worst], abs(float(scores[worst]))
-        if (sensor := int(step.sensors[slot])) not in main.sensors:
-            return None
-        width = max(math.sqrt(self._powers[slot]), main.width(sensor))
+        sensor = int(step.sensors[slot])
+        width = max(math.sqrt(self._powers[slot]), _calibrated_width(main, sensor))
         bias = float(scores[worst] * self._parity.deviations[worst])
         rest = np.delete(self._parity.scores(z - bias * (np.arange(len(z)) == worst)), worst)
         lead = size**2 - np.square(np.delete(scores, worst)).max()
         far = size > _FAR * max(width, median(np.abs(rest)) / MEDIAN_OF_NORMAL)
         return (sensor, bias) if far and lead > CLEAR_LEAD * width**2 else None
+
+
+def _calibrated_width(main: Step, sensor: int) -> float:
+    """A fault in a chosen sensor widens the virtual values, so their width would let it hide itself."""
+    if main.widths.fused is None or sensor not in main.sensors:
+        return main.width(sensor)
+    return float(main.widths.fused[sensor]) * max(1.0, main.restlessness)
