@@ -1,7 +1,6 @@
 """CPU for a step of the core and for `replay`, beside the last release's."""
 
 import json
-import subprocess
 import sys
 import tempfile
 import time
@@ -10,11 +9,12 @@ from pathlib import Path
 import numpy as np
 
 import fewsense
+from benchmarks.meter import usage
 from benchmarks.released import COMMIT, environment, released
 from benchmarks.tables import print_table
 from harness.logs import field, frame
 
-STEPS, ROUNDS, START = 3000, 5, 1_700_000_000
+STEPS, ROUNDS, START = 3000, 11, 1_700_000_000
 REPLAYED_ROWS = (8_760, 87_600)
 
 
@@ -36,16 +36,6 @@ def step_seconds(folder, settings):
     return (time.process_time() - began) / len(rows)
 
 
-def in_a_process(env, *arguments):
-    """What it printed, and its CPU seconds."""
-    import resource
-
-    before = resource.getrusage(resource.RUSAGE_CHILDREN)
-    done = subprocess.run([sys.executable, *map(str, arguments)], env=env, capture_output=True, check=True)
-    after = resource.getrusage(resource.RUSAGE_CHILDREN)
-    return done.stdout, after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-
-
 def best(*runs, rounds=ROUNDS):
     """They take turns, so that a busy spell of the host falls on all alike."""
     return np.min([[run() for run in runs] for _ in range(rounds)], axis=0)
@@ -56,17 +46,15 @@ def main(old, folder):
     frame(values[:2000]).to_csv(folder / "log.csv")
     np.save(folder / "readings.npy", values[2000 : 2000 + STEPS])
     # The release makes the plan, so that both read it, and neither learns unless asked.
-    in_a_process(old, "-m", "fewsense", "fit", folder / "log.csv", "--states", 8, "-o", folder / "model.npz")
-    in_a_process(
-        old, "-m", "fewsense", "select", folder / "model.npz", "--budget", 8, "-o", folder / "plan.json"
-    )
+    usage("fit", folder / "log.csv", "--states", 8, "-o", folder / "model.npz", env=old)
+    usage("select", folder / "model.npz", "--budget", 8, "-o", folder / "plan.json", env=old)
 
     def step(env, **settings):
-        return lambda: float(in_a_process(env, "-m", "benchmarks.core", folder, json.dumps(settings))[0])
+        return lambda: float(usage(folder, json.dumps(settings), module="benchmarks.core", env=env).output)
 
     def replay(env, *flags):
         command = "replay", folder / "plan.json", folder / "log.csv", "-o", folder / "estimates.csv", *flags
-        return lambda: in_a_process(env, "-m", "fewsense", *command)[1]
+        return lambda: usage(*command, env=env).seconds
 
     rows = [["A step, µs", *(1e6 * best(step(old), step(new), step(new, learn=True)))]]
     for count in REPLAYED_ROWS:

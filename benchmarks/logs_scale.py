@@ -3,8 +3,6 @@
 Then the time to read each long form, beside that of pandas on the same file.
 """
 
-import subprocess
-import sys
 import tempfile
 import time
 import warnings
@@ -15,12 +13,11 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.csv
 
-from benchmarks.selection_scale import METER
+from benchmarks.meter import usage
 from benchmarks.tables import print_table
 from fewsense import Notice, read_log
 from fewsense.readings.amendments import HEADER
 from harness.logs import field, frame
-from harness.support import FEWSENSE
 
 SIZES = [(8_760, 36), (87_600, 36), (2_000, 200), (20_000, 200), (500, 3_000)]
 RECORDED_DAYS = (3, 10, 30)
@@ -39,15 +36,8 @@ LONG_FORMS = {
 }
 
 
-def usage(folder, *arguments, env=None):
-    """A command's CPU seconds and peak megabytes."""
-    command = [sys.executable, "-c", METER, *FEWSENSE, *map(str, arguments)]
-    done = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True, check=True)
-    return tuple(map(float, done.stdout.splitlines()[-1].split()))
-
-
 def metered(folder, *arguments):
-    return "{:.1f} s, {:.0f} MB".format(*usage(folder, *arguments))
+    return "{:.1f} s, {:.0f} MB".format(*usage(*arguments, cwd=folder))
 
 
 def write_log(folder, steps, m):

@@ -1,7 +1,5 @@
 """The whole `select` command on up to 100,000 sensors, beside a loop that builds each Wₖ and calls `eigh`."""
 
-import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
@@ -10,20 +8,13 @@ import numpy as np
 import orjson
 import scipy.linalg
 
+from benchmarks.meter import usage
 from benchmarks.tables import print_table
 from fewsense.models.files import save_model
 from harness.selection_systems import large_site
 
 HORIZON = 20
 GOALS = ["--method spectral", "--epsilon 0.5", "--budget 20", "--max-error-ratio 2"]
-
-# A child's peak memory counts that of the process it was forked from, so a small one starts the command.
-METER = """
-import resource, subprocess, sys
-subprocess.run(sys.argv[1:], check=True)
-used = resource.getrusage(resource.RUSAGE_CHILDREN)
-print(used.ru_utime + used.ru_stime, used.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
-"""
 
 
 def loop_seconds(model):
@@ -39,10 +30,8 @@ def loop_seconds(model):
 
 def metered(path, flags):
     """The sensors chosen, the CPU seconds and the peak megabytes."""
-    select = [sys.executable, "-m", "fewsense", "select", path, "-o", path.with_suffix(".json"), "--json"]
-    command = [sys.executable, "-c", METER, *select, *flags]
-    summary, usage = subprocess.run(command, capture_output=True, text=True, check=True).stdout.splitlines()
-    return orjson.loads(summary)["chosen"], *map(float, usage.split())
+    used = usage("select", path, "-o", path.with_suffix(".json"), "--json", *flags)
+    return orjson.loads(used.output)["chosen"], used.seconds, used.megabytes
 
 
 def rows(folder):

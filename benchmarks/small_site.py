@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.logs_scale import usage, write_log
+from benchmarks.logs_scale import write_log
+from benchmarks.meter import usage
 from benchmarks.released import COMMIT, environment, released
 from benchmarks.tables import print_table
 
@@ -25,7 +26,7 @@ def main():
         write_log(Path(folder), STEPS, SENSORS)
         seconds = [
             [
-                [usage(folder, *line.split(), env=tree)[0] for line in COMMANDS.values()]
+                [usage(*line.split(), cwd=folder, env=tree).seconds for line in COMMANDS.values()]
                 for tree in (release, environment())
             ]
             for _ in range(ROUNDS)

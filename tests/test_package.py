@@ -14,7 +14,7 @@ def test_every_public_name_loads(name):
 
 
 def test_run_imports_nothing_heavy():
-    code = "import sys, fewsense.cli, fewsense.runtime.embedding; print(*sys.modules)"
+    code = "import sys, fewsense.cli.run, fewsense.runtime.embedding; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     heavy = "pandas pyarrow matplotlib h5py amqtt filterpy aiohttp jinja2 scipy.stats scipy.linalg"
     assert not set(heavy.split()) & set(loaded.split())
@@ -41,8 +41,20 @@ def test_scipy_linalg_still_works_after_a_filter_has_run():
 
 
 def test_the_commands_load_before_numpy_so_that_they_can_hold_its_threads():
-    code = "import sys, fewsense.cli; sys.exit('numpy' in sys.modules)"
+    code = "import sys; from fewsense.cli import app; sys.exit('numpy' in sys.modules)"
     assert subprocess.call([sys.executable, "-c", code]) == 0
+
+
+def test_a_command_loads_no_other_and_a_mistyped_one_is_still_guessed():
+    code = (
+        "import atexit, sys, fewsense.cli; atexit.register(lambda: print(*sys.modules)); fewsense.cli.main()"
+    )
+    asked, mistyped = (
+        subprocess.run([sys.executable, "-c", code, name, "--help"], capture_output=True, text=True)
+        for name in ("select", "selct")
+    )
+    assert "--budget" in asked.stdout and "fewsense.cli.run" not in asked.stdout.split()
+    assert mistyped.returncode == 2 and "'select'" in mistyped.stderr
 
 
 @pytest.mark.parametrize("page", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda p: p.name)

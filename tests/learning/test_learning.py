@@ -3,15 +3,17 @@
 import numpy as np
 import pandas as pd
 import pytest
+from filterpy import kalman
 from numpy.testing import assert_allclose
 
 import fewsense
+from fewsense.replay.playback import Playback
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.core import Core
 from fewsense.simulators.dry_run import DryRun
 from fewsense.simulators.site import Site
-from harness.months import Run, quiet_fit, rooms
-from harness.support import random_model
+from harness.months import CASES, Run, quiet_fit, rooms
+from harness.support import random_model, real_data
 
 FIT_ROWS = 1000
 LOG = rooms(3000)
@@ -68,6 +70,37 @@ def test_a_jump_is_named_and_not_learnt():
     assert run.faulty[400:900, UNCHOSEN].all() and not run.faulty[-100:].any()
     assert abs(np.mean((run.values - STEADY[:1200])[700:900, UNCHOSEN])) < 0.2
     assert np.median(run.std[700:900, UNCHOSEN]) < 1.5 * np.median(run.std[100:300, UNCHOSEN])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rotating", [1, 0], ids=["rotating", "audits"])
+def test_a_jump_in_a_real_house_does_not_hide_behind_the_intervals_that_it_widens(rotating):
+    case = CASES["House"]
+    real_data(case.file)
+    frame = case.frame()
+    plan = fewsense.select(quiet_fit(frame[: case.fit_rows]), budget=3, rotating=rotating, normalise=True)
+    healthy = frame[list(plan.model.sensors)].to_numpy()[case.fit_rows :][:700]
+    for sensor in plan.indices:
+        readings = healthy.copy()
+        readings[600:, sensor] += 5 * np.nanstd(healthy[:, sensor])
+        assert Run.of(plan, readings).faulty[600:, sensor].any()
+
+
+@pytest.mark.parametrize(("period", "most"), [("h", 2e-3), ("s", 1e-5)])
+def test_a_learning_filter_is_filterpys_under_each_steps_model(period, most):
+    log = rooms(3000, period=period)
+    plan = fewsense.select(quiet_fit(log[:FIT_ROWS]), budget=4)
+    steps = list(Playback(plan, drifting(log[FIT_ROWS:].to_numpy()), gate=0).steps())
+    x, P, chosen = steps[0].estimate.x, steps[0].estimate.P, plan.indices
+    for step in steps[1:]:
+        model = step.model
+        x, P = kalman.predict(x, P, model.A, model.Q, model.drift)
+        y, R = step.readings - model.offset[chosen], np.diag(model.variances[chosen])
+        x, P = kalman.update(x, P, y, R, model.C[chosen])
+        std = np.sqrt(P.diagonal())
+        assert np.abs((step.estimate.x - x) / std).max() < most
+        assert_allclose(step.estimate.std, std, rtol=most)
+    assert len({step.model for step in steps}) > 5
 
 
 def test_a_sensor_that_creeps_gets_a_notice_in_its_unit():

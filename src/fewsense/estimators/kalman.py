@@ -13,7 +13,7 @@ from fewsense.estimators import batch, smoother
 from fewsense.estimators.recursion import KalmanRecursion
 from fewsense.estimators.spread import Estimate
 from fewsense.estimators.steady_state import SteadyState, steady_state
-from fewsense.estimators.time_index import steps_of
+from fewsense.estimators.time_index import row_steps
 from fewsense.estimators.track import Track
 from fewsense.models.labels import labels_of
 
@@ -65,7 +65,7 @@ class KalmanFilter(KalmanRecursion):
         noise = None if R is None else self._intake.variances(R, len(readings))
         whole = batch.Block(readings, noise, None if U is None else self._intake.inputs(U, len(readings)))
         self._intake.mention_uncovered(() if whole.U is None else whole.U)
-        if (rows := steps_of(Y, model.dt)) is not None:
+        if (rows := row_steps(Y, model.dt)) is not None:
             last_row = rows.searchsorted(np.arange(rows[-1] + 1), "right") - 1  # inputs hold across a gap
             filled = np.full((len(last_row), model.m), np.nan)
             filled[rows] = readings

@@ -16,7 +16,7 @@ _LOOSEST = 3
 _MOST_FILLED = 2_000_000
 
 
-def steps_of(table: Any, dt: float) -> Indices | None:
+def row_steps(table: Any, dt: float) -> Indices | None:
     """For rows that skip steps. None if each row is one step, with a notice unless the index agrees."""
     gaps = _seconds_between(table.index) if hasattr(table, "iloc") and len(table) > 1 else None
     if gaps is None:

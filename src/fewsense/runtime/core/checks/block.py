@@ -80,10 +80,13 @@ class Block:
         block.blamed = {*isolated, *self.blamed}
         return block
 
-    def rests_on(self, sensors: Collection[int]) -> bool:
-        """Whether the main filter's latest step fused any of these among its own sensors."""
+    def rests_on(self, sensors: Collection[int]) -> set[int]:
+        """Those of them that the main filter's latest step fused, or would have but for a gap."""
+        if not sensors:
+            return set()
         main = self.mains[-1]
-        return bool(sensors) and not set(sensors).isdisjoint(main.sensors[main.fused].tolist())
+        absent = set(main.sensors[np.isnan(main.readings)].tolist()) - main.faulty
+        return absent.union(main.sensors[main.fused].tolist()).intersection(sensors)
 
     def _errors(self) -> Floats:
         steps, rows = self.steps, self.rows

@@ -54,7 +54,7 @@ class VirtualLevel(Level):
         main = block.mains[-1]
         # One faulty sensor in the main filter explains its errors. Several at once are no coincidence, and
         # under a wrong model one may well stand out for a while.
-        alone = np.isin(main.sensors[main.fused], list(block.blamed)).sum() == 1
+        alone = len(block.rests_on(block.blamed)) == 1
         self._explained = self._explained + 1 if alone else 0
         if alone:
             if not self.raised or self._explained > PATIENCE:
