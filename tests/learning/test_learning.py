@@ -73,17 +73,18 @@ def test_a_jump_is_named_and_not_learnt():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("rotating", [1, 0], ids=["rotating", "audits"])
-def test_a_jump_in_a_real_house_does_not_hide_behind_the_intervals_that_it_widens(rotating):
+@pytest.mark.parametrize(("budget", "rotating", "size"), [(3, 1, 5), (3, 0, 5), (5, 0, 10), (6, 2, -10)])
+def test_a_jump_in_a_real_house_with_gaps_names_its_sensor_and_no_other(budget, rotating, size):
     case = CASES["House"]
     real_data(case.file)
     frame = case.frame()
-    plan = fewsense.select(quiet_fit(frame[: case.fit_rows]), budget=3, rotating=rotating, normalise=True)
-    healthy = frame[list(plan.model.sensors)].to_numpy()[case.fit_rows :][:700]
+    model = quiet_fit(frame[: case.fit_rows])
+    plan = fewsense.select(model, budget=budget, rotating=rotating, normalise=True)
+    healthy = frame[list(model.sensors)].to_numpy()[case.fit_rows :][:750]
     for sensor in plan.indices:
         readings = healthy.copy()
-        readings[600:, sensor] += 5 * np.nanstd(healthy[:, sensor])
-        assert Run.of(plan, readings).faulty[600:, sensor].any()
+        readings[600:, sensor] += size * np.nanstd(healthy[:700, sensor])
+        assert np.flatnonzero(Run.of(plan, readings).faulty[600:].any(axis=0)).tolist() == [sensor]
 
 
 @pytest.mark.parametrize(("period", "most"), [("h", 2e-3), ("s", 1e-5)])

@@ -78,6 +78,8 @@ class BiasCheck:
         share, fused = column_sums(residuals.share) / counts, counts
         if not residuals.complete:
             share, fused = np.where(counts, share, self._share), column_sums(residuals.fused)
+            # Gaps come and go, but a sensor that the gate rejects has stopped pulling the estimate at once.
+            self._presence = np.fmin(self._presence, fused / counts)
         self._share = share
         self._presence = (1 - _PRESENCE_RATE) * self._presence + _PRESENCE_RATE / len(block.steps) * fused
         mean, variance = memory.mean, memory.variance
