@@ -123,3 +123,12 @@ def test_the_alarm_gives_the_whole_of_a_large_bias():
     site.play(100)
     site.play(20, bias={CHOSEN: 4.0})
     assert float(site.said("alarm")[0].partition("reads about ")[2].split()[0]) == pytest.approx(4, abs=0.3)
+
+
+@pytest.mark.parametrize("onset", range(60, 65))
+def test_rotating_sensors_are_not_blamed_for_the_bias_of_a_chosen_one_that_pulls_their_estimates(onset):
+    plan = fewsense.select(rooms_model(16), budget=4, rotating=2)
+    for victim in plan.indices.tolist():
+        played = Played(plan, seed=onset)
+        played.play(onset)
+        assert set().union(*(step.faulty for step in played.play(40, {victim: 1.0}))) == {victim}

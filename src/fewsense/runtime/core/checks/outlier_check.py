@@ -11,7 +11,7 @@ from statistics import median
 
 import numpy as np
 
-from fewsense.runtime.core.checks.block import MEDIAN_OF_NORMAL, Block
+from fewsense.runtime.core.checks.block import BLOCK_STEPS, MEDIAN_OF_NORMAL, Block
 from fewsense.runtime.core.finding import Fault, Finding
 
 # In deviations: for errors that are all white, and for those that are all slow.
@@ -22,6 +22,8 @@ _SUSPECT, _CLIP = 4.5, 8.0
 _FIRM = 8.5
 # A suspicion that no reading bears out ends after so many steps, or three of the sensor's periods.
 _STEPS_UNHEARD = 20
+# A bias in a chosen sensor pulls the virtual values off too. By then a whole block has been examined for one.
+_STEPS_TO_WAIT = 2 * BLOCK_STEPS
 _PEERS_KEPT, _FEWEST_PEERS = 30, 5
 
 
@@ -33,6 +35,7 @@ class OutlierCheck:
         self._sums: dict[int, float] = {}
         """Signed as the scores are."""
         self._found: dict[int, Finding] = {}
+        self._began: dict[int, int] = {}
         self._ends: dict[int, float] = {}
         self._peers: deque[float] = deque(maxlen=_PEERS_KEPT)
 
@@ -69,6 +72,11 @@ class OutlierCheck:
         virtual = block.virtual
         assert virtual is not None
         sensor = int(virtual.sensors[column])
+        if sensor not in self._sums:
+            self._began[sensor] = block.mains[0].step
+        examined = (
+            block.mains is not block.steps or block.mains[-1].step >= self._began[sensor] + _STEPS_TO_WAIT
+        )
         noise, total = float(block.model.variances[sensor]), self._sums.pop(sensor, 0.0)
         readings = np.isfinite(virtual.errors[:, column])
         for error, stated, deviation in zip(
@@ -85,6 +93,6 @@ class OutlierCheck:
             if size > _SUSPECT or (size > allowance and abs(total) > _FIRM / 2):
                 fault, period = Fault(error / math.sqrt(noise), 1.0), block.model.facts.period[sensor]
                 self._ends[sensor] = block.mains[-1].step + max(_STEPS_UNHEARD, 3 * period / block.model.dt)
-                self._found[sensor] = Finding.of(sensor, fault, firm=abs(total) > _FIRM)
+                self._found[sensor] = Finding.of(sensor, fault, firm=examined and abs(total) > _FIRM)
         if total or sensor in self._found:
             self._sums[sensor] = total
