@@ -95,7 +95,7 @@ def doublings(A: Floats, Q: Floats) -> Iterator[tuple[Floats, Floats]]:
     """Aᴺ, and Σ Aᵏ Q Aᵏᵀ over k < N, for N = 1, 2, 4, 8, …"""
     while True:
         yield A, Q
-        A, Q = A @ A, Q + A @ Q @ A.T
+        A, Q = A.dot(A), Q + A.dot(Q).dot(A.T)
 
 
 def cancelled(total: Floats, terms: Floats) -> Floats:

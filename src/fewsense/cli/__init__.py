@@ -15,18 +15,8 @@ from fewsense.errors import FewsenseError, InputError, Notice
 from fewsense.version import __version__
 
 _COMMANDS = (
-    "start",
-    "demo",
-    "record",
-    "fit",
-    "select",
-    "check",
-    "replay",
-    "run",
-    "shadow",
-    "simulate",
-    "broker",
-)
+    "start", "demo", "record", "fit", "select", "check", "replay", "run", "shadow", "simulate", "broker",
+)  # fmt: skip
 _SHORT_JOBS = ("fit", "select")
 
 
@@ -65,9 +55,8 @@ def main() -> None:
         sys.stdout.reconfigure(errors="backslashreplace")
     warnings.showwarning = show_warning
     warnings.simplefilter("default", Notice)
-    os.environ.setdefault(
-        "PYDANTIC_DISABLE_PLUGINS", "true"
-    )  # or it reads every installed package's metadata
+    # Otherwise pydantic reads the metadata of every installed package, in search of them.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "true")
     asked = [name for name in sys.argv[1:2] if name in _COMMANDS]
     if asked and asked[0] in _SHORT_JOBS:
         prepare_short_job()

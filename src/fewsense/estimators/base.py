@@ -52,7 +52,7 @@ class Estimator(ABC):
         model = vars(self)["model"] = self._intake.model
         self._stepped = _Stepped()
         self._points: dict[Model, Self] | None = {} if len(model.models) > 1 else None
-        self._expected: tuple[Spread, Floats | None, Floats] | None = None  # the last deviations, and of what
+        self._expected: list[Any] = [None, None]  # the last prior asked about under R, and its deviations
         # What a step with no inputs adds, or None where that is nothing, which saves a sum.
         self._idle_push, self._idle_level = (
             v if v.any() else None for v in (model.push(None), model.level(None))
@@ -146,8 +146,8 @@ class Estimator(ABC):
         `noise` holds this step's variance of every sensor, in place of R's diagonal. R's correlations stay.
         """
 
-    def correct(self, prior: Estimate, y: Floats, u: Floats | None, present: Mask, gaps: Floats) -> Estimate:
-        """`update`, for a caller that knows which readings are `present`, and has their innovations."""
+    def correct(self, prior: Estimate, y: Floats, u: Floats | None, mask: Mask, residual: Floats) -> Estimate:
+        """`update`, for a caller that has the `mask` of finite readings, and their innovations, already."""
         return self.update(prior, y, u)
 
     def _advance(self, last: Estimate, last_u: Floats | None, y: Floats, u: Floats | None) -> Estimate:
@@ -159,12 +159,12 @@ class Estimator(ABC):
         """y − C x − D u − offset, and the deviation that the model expects of each: √diag(C P Cᵀ + R)."""
         if self._points is not None:
             return self.at(u).innovations(prior, y, u, noise)
-        model, known = self.model, self._expected
-        if known is None or known[0] is not prior.spread or not known[1] is noise is None:
+        model, (spread, deviations) = self.model, self._expected
+        if spread is not prior.spread or noise is not None:
             variances = self._adopted(prior.spread).variances(model.C)
             deviations = np.sqrt(variances + (model.variances if noise is None else noise))
-            known = vars(self)["_expected"] = prior.spread, noise, deviations
-        return self._centred(y, u) - model.C.dot(prior.x), known[2].copy()
+            self._expected[:] = prior.spread if noise is None else None, deviations
+        return self._centred(y, u) - model.C.dot(prior.x), deviations.copy()
 
     def skip(self, estimate: Estimate, steps: int, u: Floats | None = None) -> Estimate:
         """Predict `steps` ahead under a constant input, in O(log steps)."""

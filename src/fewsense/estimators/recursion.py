@@ -100,8 +100,8 @@ class KalmanRecursion(Estimator):
         residual = self._centred(y, u) - self.model.C.dot(prior.x)
         return self._correct(prior, np.isfinite(y), residual, noise, score)
 
-    def correct(self, prior: Estimate, y: Floats, u: Floats | None, present: Mask, gaps: Floats) -> Estimate:
-        return (self if self._points is None else self.at(u))._correct(prior, present, gaps, None, False)[0]
+    def correct(self, prior: Estimate, y: Floats, u: Floats | None, mask: Mask, residual: Floats) -> Estimate:
+        return (self if self._points is None else self.at(u))._correct(prior, mask, residual, None, False)[0]
 
     def _correct(
         self, prior: Estimate, mask: Mask, residual: Floats, noise: Floats | None, score: bool

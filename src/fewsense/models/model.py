@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fewsense.arrays import Floats, Indices, doublings, symmetric
+from fewsense.arrays import Floats, Indices, doublings, largest, symmetric
 from fewsense.errors import InputError, ReadOnlyError, did_you_mean, notice
 from fewsense.models import checks, labels, noise
 from fewsense.models.formats import OPERATING_KEYS, save_fields
@@ -247,7 +247,7 @@ class Model:
         """Σ Aᵏ Q Aᵏᵀ, summed by doubling; None if A is not stable."""
         with np.errstate(all="ignore"):
             for power, total in islice(doublings(self.A, self.Q), 37):
-                if np.abs(power).max() < 1e-20:
+                if largest(np.abs(power)) < 1e-20:
                     return symmetric(total) if np.isfinite(total).all() else None
         return None
 

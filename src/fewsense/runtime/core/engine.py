@@ -318,11 +318,8 @@ class Engine(Filing):
         )  # fmt: skip
         # As keywords these would double the cost.
         step.model, step.source, step.rows = roster.source, record.roster.source, roster.rows
-        step.rejected, step.widths, step.restlessness = (
-            record.rejected,
-            record.widths,
-            after.gate.restlessness,
-        )
+        step.rejected, step.widths = record.rejected, record.widths
+        step.restlessness = after.gate.restlessness
         return step
 
     def _update_standings(self, step: Step, record: Record, late: Mapping[int, float]) -> None:

@@ -1,10 +1,13 @@
 """The readings of one step, as they came."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from fewsense.readings.within_step import StepReadings
+
+Counts = Sequence[tuple[int, int]]
+"""Pairs of a sensor and a number of its readings."""
 
 
 @dataclass(slots=True)
@@ -49,9 +52,9 @@ class OpenStep:
     def count_of(self, sensor: int) -> int:
         return self.several[sensor].count if sensor in self.several else 1
 
-    def each_reading(self, sensors: Iterable[int]) -> list[int]:
-        """Each of these sensors, as many times as it was heard."""
-        return [sensor for sensor in sensors if sensor in self.values for _ in range(self.count_of(sensor))]
+    def counts_of(self, sensors: Iterable[int]) -> Counts:
+        """Of those that were heard."""
+        return [(sensor, self.count_of(sensor)) for sensor in sensors if sensor in self.values]
 
     @property
     def count(self) -> int:

@@ -12,6 +12,7 @@ from fewsense.estimators.least_squares import LeastSquares
 from fewsense.models.model import Model
 from fewsense.runtime.config.settings import Settings
 from fewsense.runtime.core.filter.slopes import Slopes
+from fewsense.runtime.core.open_step import Counts
 from fewsense.runtime.core.predicted_sensors import PredictedSensors
 from fewsense.selection.plans.plan import Plan
 
@@ -78,6 +79,10 @@ class Roster:
     @cached_property
     def everyone(self) -> "Roster":
         return self if self._weights is None else Roster(self.source, None, self._settings)
+
+    @cached_property
+    def once_each(self) -> Counts:
+        return [(sensor, 1) for sensor in self.members]
 
     @cached_property
     def rows(self) -> PredictedSensors:

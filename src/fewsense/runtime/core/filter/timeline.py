@@ -20,7 +20,7 @@ from fewsense.runtime.core.filter.off_beat import OffBeat
 from fewsense.runtime.core.filter.roster import Roster
 from fewsense.runtime.core.filter.turns import TURN_GATE, fuse_turn
 from fewsense.runtime.core.ledger import Ledger
-from fewsense.runtime.core.open_step import OpenStep
+from fewsense.runtime.core.open_step import Counts, OpenStep
 from fewsense.runtime.core.step import Belief, GateMemory, Timing, Turn
 from fewsense.runtime.core.widths import AS_STATED, Widths
 
@@ -53,9 +53,9 @@ class Record:
     """Beyond the gate."""
     jumped: bool = False
     failed: bool = False
-    booked: Sequence[int] = ()
-    unfused: Sequence[int] = ()
-    """The sensor of each reading that the ledger has as fused, and as an outlier."""
+    booked: Counts = ()
+    unfused: Counts = ()
+    """The readings that the ledger has as fused, and as outliers."""
 
 
 class Timeline:
@@ -63,7 +63,7 @@ class Timeline:
         """`gate` is in deviations; 0 rejects nothing."""
         self._belief, self._reach = belief, lateness + 1 if lateness else 0
         self.gate, self._ledger = gate, ledger
-        size = 32 * len(belief.estimate.x) ** 2 + 120 * sensors + 1000
+        size = 32 * len(belief.estimate.x) ** 2 + 180 * sensors + 1000
         self._records: deque[Record] = deque(
             maxlen=max(self._reach, min(_STEPS_TO_UNDO, int(_BUDGET_BYTES / size)), 1)
         )
@@ -224,22 +224,23 @@ class Timeline:
     def _account(self, record: Record, barred: list[int]) -> None:
         """Enter a step's verdicts, taking back those of an earlier pass."""
         ledger, counts, taken = self._ledger, record.observed.counts, record.taken
-        booked = record.roster.members
+        roster, booked = record.roster, record.roster.once_each
         if counts is not None or not everywhere(record.fused):
-            booked = record.roster.indices.repeat(record.fused * (1 if counts is None else counts)).tolist()
+            fused = record.fused if counts is None else record.fused * counts
+            booked = list(zip(roster.members, fused.tolist(), strict=True))
         if record.rotating:
             in_turn = record.turn.sensors[record.turn.fused].tolist() if record.turn else []
-            booked = booked + taken.each_reading(in_turn)
+            booked = [*booked, *taken.counts_of(in_turn)]
             barred += record.rotating.difference(in_turn)
-        fused, unfused = ledger.fused, taken.each_reading({*barred}) if barred else ()
-        for sensor in record.booked:
-            fused[sensor] -= 1
-        for sensor in booked:
-            fused[sensor] += 1
-        for sensor in record.unfused:
-            ledger.dropped[sensor, Reason.OUTLIER] -= 1
-        for sensor in unfused:
-            ledger.dropped[sensor, Reason.OUTLIER] += 1
+        totals, unfused = ledger.fused, taken.counts_of({*barred}) if barred else ()
+        for sensor, count in record.booked:
+            totals[sensor] -= count
+        for sensor, count in booked:
+            totals[sensor] += count
+        for sensor, count in record.unfused:
+            ledger.dropped[sensor, Reason.OUTLIER] -= count
+        for sensor, count in unfused:
+            ledger.dropped[sensor, Reason.OUTLIER] += count
             ledger.last_reason[sensor] = Reason.OUTLIER
         record.booked, record.unfused = booked, unfused
 

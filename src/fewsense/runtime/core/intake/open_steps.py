@@ -17,8 +17,9 @@ class OpenSteps(dict[int, OpenStep]):
         return any(sensor in step.values for step in self.values())
 
     def drop(self, step: OpenStep, sensors: Iterable[int], reason: Reason) -> None:
-        for sensor in step.each_reading(sensors):
-            self._drops.count(sensor, reason)
+        for sensor, count in step.counts_of(sensors):
+            for _ in range(count):
+                self._drops.count(sensor, reason)
             for table in (step.values, step.offsets, step.several):
                 table.pop(sensor, None)
 

@@ -4,12 +4,13 @@ Let d be each sensor's mean estimate of late, less its mean under the fitted mod
 as that model expects, and leaves little of d that `checks.parity_check.Parity` cannot explain by the others.
 """
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from fewsense.arrays import median
+from fewsense.arrays import column_sums, median
 from fewsense.models.model import Model
 from fewsense.runtime.core.checks.parity_check import Parity, long_run_rows
 from fewsense.runtime.core.step import Step
@@ -35,24 +36,25 @@ class Creep:
         """`share` is the run's length, in runs of an hourly log."""
         fitted, model = self._fitted, run[-1].model
         assert model is not None
-        x = np.mean([step.estimate.x for step in run], axis=0) - fitted.x_op
+        x = column_sums(np.array([step.estimate.x for step in run])) / len(run) - fitted.x_op
         self._moves += _RATE * share * (fitted.C @ x + model.offset - fitted.offset - self._moves)
 
     def review(self) -> None:
         """One sensor's drift shows on its neighbours too, so each one found is left out of the next look."""
         deviations = np.sqrt(self._fitted.variances)
         rows, moves = self._rows, self._moves / deviations
-        self.moved = float(np.sqrt(np.mean(moves**2 / (np.vecdot(rows, rows) + 1))))
+        self.moved = math.sqrt(moves.dot(moves / (np.vecdot(rows, rows) + 1)) / len(moves))
         crept: dict[int, float] = {}
         left = np.arange(len(moves))
         while len(crept) < _MOST_TOLD and len(left) > 2 * len(crept) + 3:
             parity = Parity(rows[left])
             scores = parity.scores(moves[left])
             worst = int(np.abs(scores).argmax())
-            sensor, left, size = int(left[worst]), np.delete(left, worst), abs(scores[worst])
+            sensor, size = int(left[worst]), abs(scores[worst])
             ease = 0.5 if sensor in self.crept else 1.0
             if not size > ease * _CREPT:
                 break
+            left = np.delete(left, worst)
             if not size > ease * _STANDS_OUT * median(np.abs(Parity(rows[left]).scores(moves[left]))):
                 break
             crept[sensor] = float(scores[worst] * parity.deviations[worst] * deviations[sensor])

@@ -38,10 +38,11 @@ def smooth(steps: Sequence[Step]) -> Generator[None, None, Smoothed | None]:
             _, gain, failed = lapack.dposv(prior, moved)  # the smoother's gain, transposed
             if failed:
                 return None
-        across += P.dot(gain)
+            back, given_next = gain.T, P_filtered - moved.T.dot(gain)
+        across += (linked := P.dot(gain))
         push = model.push(last.u) if model.p else model.drift
-        states.append(x := filtered + (x - model.A.dot(filtered) - push).dot(gain))
-        P = P_filtered + gain.T.dot((P - prior).dot(gain))
+        states.append(x := filtered + back.dot(x - model.A.dot(filtered) - push))
+        P = given_next + back.dot(linked)
         covariances += P
         yield
     means, now, before = np.array(states[::-1]), covariances - P, covariances - steps[-1].estimate.spread.P
