@@ -1,8 +1,7 @@
 """A few steps of one filter, and what they leave unexplained.
 
-With the posterior x and P of a Kalman filter, y − Cx has the covariance R − CPCᵀ and is independent from step
-to step. Scaled to unit variance, it is each reading's disagreement with the past and all the other sensors.
-A reading that was not fused has R + CPCᵀ instead.
+Scaled to unit variance, the residual y − Cx is each reading's disagreement with the past and all the other
+sensors.
 """
 
 import math
@@ -14,7 +13,8 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from fewsense.arrays import Floats, Indices, Mask, column_sums, everywhere, largest
+from fewsense.arrays import Floats, Indices, Mask, column_sums, largest
+from fewsense.runtime.core.checks.shares import Shares
 from fewsense.runtime.core.finding import Finding
 from fewsense.runtime.core.predicted_sensors import PredictedSensors
 from fewsense.runtime.core.step import Step
@@ -22,8 +22,6 @@ from fewsense.runtime.core.step import Step
 BLOCK_STEPS = 5
 MEDIAN_OF_NORMAL = 0.6745
 """Of its size."""
-# Below this share of R, the residual's variance is lost in rounding.
-_ROUNDING = 1e-7
 
 
 @dataclass(slots=True)
@@ -60,6 +58,9 @@ class VirtualErrors(NamedTuple):
 
 
 class Block:
+    shares: Shares | None = None
+    """Set it to the last block's, and they are kept if they still hold."""
+
     def __init__(
         self, steps: Sequence[Step], mains: Sequence[Step] | None = None, blamed: Collection[int] = ()
     ) -> None:
@@ -105,30 +106,27 @@ class Block:
 
     @cached_property
     def residuals(self) -> Residuals:
-        steps, rows = self.steps, self.rows
-        surprise, fused = np.array([s.surprise for s in steps]), np.array([s.fused for s in steps])
-        noise, seen = np.array([(s.timing or rows).noise for s in steps]), np.array([*map(_seen, steps)])
-        variance = noise - seen
-        if not (all_fused := everywhere(fused)):
-            variance = np.where(fused, variance, noise + seen)
-        share = variance / noise
-        if not share.item(share.argmin()) >= _ROUNDING:
-            lost = share < _ROUNDING
-            variance[lost], share[lost] = np.inf, 0.0
-        residual = (errors := self._errors()) / np.sqrt(variance)
+        steps, shares = self.steps, self.shares
+        if shares is None or not shares.hold_for(steps):
+            shares = self.shares = Shares(steps, self.rows)
+        fused, share, counts = shares.fused, shares.share, shares.counts
+        surprise, errors = np.array([s.surprise for s in steps]), self._errors()
+        residual = errors / shares.deviations
         if self.widths.fused is not None:
             unrest = np.array([size if (size := s.before.gate.restlessness) > 1 else 1.0 for s in steps])
             widths = unrest[:, None].dot(self.widths.fused[self.sensors][None])
             surprise, residual = surprise / widths, residual / widths
         heard, peaks = fused, (largest(np.abs(surprise)), largest(np.abs(residual)))
-        if not (complete := all_fused and math.isfinite(peaks[0] + peaks[1])):
+        if not (complete := shares.complete and math.isfinite(peaks[0] + peaks[1])):
             heard = np.isfinite(surprise + residual)
             if faulty := self.mains[-1].faulty:  # what it reads once it is out is evidence against no other
                 heard &= fused | ~np.isin(self.sensors, list(faulty))
             surprise, residual, share = (np.where(heard, part, 0.0) for part in (surprise, residual, share))
             fused, peaks = fused & heard, (largest(np.abs(surprise)), largest(np.abs(residual)))
-        counts = column_sums(heard)
-        return Residuals(heard, fused, surprise, residual, errors, share, noise, counts, complete, *peaks)
+            counts = column_sums(heard)
+        return Residuals(
+            heard, fused, surprise, residual, errors, share, shares.noise, counts, complete, *peaks
+        )
 
     @property
     def virtual(self) -> VirtualErrors | None:
@@ -181,9 +179,3 @@ class Check(Protocol):
 def _rows(step: Step) -> PredictedSensors:
     assert step.rows is not None
     return step.rows
-
-
-def _seen(step: Step) -> Floats:
-    if step.timing:
-        return step.timing.seen
-    return _rows(step).variances((step.turn.without if step.turn else step.estimate).spread)

@@ -18,6 +18,7 @@ from fewsense.runtime.core.checks.level_checks import TurnLevel
 from fewsense.runtime.core.checks.outlier_check import OutlierCheck
 from fewsense.runtime.core.checks.rejection_check import RejectionCheck
 from fewsense.runtime.core.checks.shadow_check import Evidence, ShadowCheck, with_errors
+from fewsense.runtime.core.checks.shares import Shares
 from fewsense.runtime.core.finding import Finding
 from fewsense.runtime.core.step import Step
 
@@ -46,6 +47,7 @@ class Diagnosis:
         """Since sensors that the main filter does not use were last compared with it."""
         self.waiting: list[Step] = []
         self._examined, self._clean_blocks = -np.inf, 0
+        self._shares: Shares | None = None
 
     @property
     def findings(self) -> list[Finding]:
@@ -102,10 +104,11 @@ class Diagnosis:
 
     @np.errstate(all="ignore")
     def _examine(self, block: Block) -> None:
+        block.shares = self._shares
         jumps = self._jumps.examine(block)
         if jumps and any(finding not in self.of_block for finding in jumps):
             self._clean_blocks = 0
         self.of_block = self.main.examine(block) + jumps
         if self.rotates:  # otherwise only doubted sensors have turns, and they are no fair sample
             self.of_block += self.rotation.examine(block.blaming(self.of_block))
-        self.turn_sums = with_errors(self.turn_sums, block)
+        self.turn_sums, self._shares = with_errors(self.turn_sums, block), block.shares
