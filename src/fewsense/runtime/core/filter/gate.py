@@ -63,21 +63,7 @@ def screen(
         restlessness += _RESTLESSNESS_RATE * (_unrest(ranked, typical, limit) - restlessness)
     if not width or (ranked[-1] <= limit and ranked[-1] <= _IMPLAUSIBLE and not memory.streaks):
         return prior, None, GateMemory(restlessness, memory.streaks), False
-    return _reject(
-        roster, prior, readings, surprise, deviations, memory._replace(restlessness=restlessness), limit
-    )
 
-
-def _reject(
-    roster: Roster,
-    prior: Estimate,
-    readings: Floats,
-    surprise: Floats,
-    deviations: Floats,
-    memory: GateMemory,
-    limit: float,
-) -> Screening:
-    restlessness = memory.restlessness
     sizes, streaks = np.abs(surprise), np.zeros(len(surprise), dtype=int)
     for sensor, streak in memory.streaks.items():
         if sensor in roster.slots:
