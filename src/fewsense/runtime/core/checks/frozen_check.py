@@ -61,11 +61,13 @@ class FrozenCheck:
         self._suspects = {
             s: end for s, end in self._suspects.items() if s in self._running and end > main.step
         }
+        # Where most sensors repeat themselves, the site is steady or coarsely measured.
+        steady = 2 * len(self._running) >= self._m - self._readings.count(0)
         for sensor in heard & self._running:
             repeats = self._repeats[sensor]
             if repeats.run <= max(1, repeats.longest):
                 continue
-            chance = self._log_chance(block.model, sensor)
+            chance = self._log_chance(block.model, sensor, steady=steady)
             repeats.frozen |= chance < _FROZEN and repeats.run >= max(_SHORTEST_RUN, 3 * repeats.longest)
             if repeats.frozen:
                 findings.append(Finding.of(sensor, Fault(None, 0.0, self._last[sensor]), firm=True))
@@ -106,11 +108,9 @@ class FrozenCheck:
         repeats.run, repeats.frozen = 0, False
         self._running.remove(sensor)
 
-    def _log_chance(self, model: Model, sensor: int) -> float:
+    def _log_chance(self, model: Model, sensor: int, *, steady: bool) -> float:
         repeats, value = self._repeats[sensor], self._last[sensor]
         before = self._readings[sensor] - repeats.run
-        # Where most sensors repeat themselves, the site is steady or coarsely measured.
-        steady = 2 * len(self._running) >= self._m - self._readings.count(0)
         if value == 0 or (steady and before - repeats.earlier < _HISTORY_NEEDED):
             return 0.0
         change = math.sqrt(2 * model.variances[sensor] + model.C[sensor] @ model.Q @ model.C[sensor])
